@@ -1,0 +1,112 @@
+"""Compiling, caching and calling the C files of this folder."""
+
+import contextlib
+import fcntl
+import functools
+import hashlib
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sysconfig
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import cffi
+import dolfinx.jit
+import numpy as np
+
+_FLAGS = ("-O3", "-fPIC", "-shared", "-Wno-psabi")
+_DTYPES = {"double": np.float64, "int8_t": np.int8, "int32_t": np.int32, "int64_t": np.int64}
+
+
+@functools.cache
+def _processor() -> str:
+    """Return the features of this processor, or nothing where they cannot be read."""
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
+        return next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    return ""
+
+
+def _compile(source: str, target: Path) -> None:
+    """Build `target`, which appears whole or not at all."""
+    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+    if not shutil.which(compiler[0]):
+        raise RuntimeError(
+            f"The C compiler {compiler[0]!r} was not found. Install GCC or Clang, or set CC."
+        )
+    native = ["-march=native"] if _processor() else []
+    with tempfile.TemporaryDirectory(dir=target.parent) as folder:
+        built = Path(folder, target.name)
+        command = [*compiler, *_FLAGS, *native, "-x", "c", "-", "-o", str(built)]
+        result = subprocess.run(command, input=source, text=True, capture_output=True)
+        if result.returncode:
+            raise RuntimeError(f"`{shlex.join(command)}` failed:\n{result.stderr}")
+        built.replace(target)
+
+
+def _open(ffi: cffi.FFI, name: str, source: str) -> Any:
+    """Open the library of `source`, from DOLFINx's cache folder where that is possible."""
+    digest = hashlib.sha256(repr((source, _FLAGS, _processor())).encode()).hexdigest()
+    target = dolfinx.jit.get_options()["cache_dir"] / f"libsse_{name}_{digest[:32]}.so"
+    try:
+        if not target.exists():
+            target.parent.mkdir(parents=True, exist_ok=True)
+            with open(target.with_suffix(".lock"), "w") as lock:
+                with contextlib.suppress(OSError):  # With no locks, work is repeated, not spoilt.
+                    fcntl.flock(lock, fcntl.LOCK_EX)
+                if not target.exists():
+                    _compile(source, target)
+        return ffi.dlopen(str(target))
+    except OSError:
+        with tempfile.TemporaryDirectory() as folder:
+            _compile(source, Path(folder, target.name))
+            return ffi.dlopen(str(Path(folder, target.name)))
+
+
+@functools.cache
+def _read(name: str) -> tuple[str, cffi.FFI]:
+    """Return the text of a C file with its header in place, and its declarations."""
+    folder = Path(__file__).parent
+    text = (folder / f"{name}.c").read_text()
+    ffi = cffi.FFI()
+    heads = re.findall(r"^(?:void|int32_t) \w+\([^)]*\)", text, re.MULTILINE)
+    ffi.cdef("".join(f"{head};" for head in heads))
+    return re.sub(r'#include "(.*)"', lambda match: (folder / match[1]).read_text(), text), ffi
+
+
+class Library:
+    """The functions of one C file. They take NumPy arrays, or None, for pointers."""
+
+    def __init__(self, name: str, macros: str) -> None:
+        text, self._ffi = _read(name)
+        self._library = _open(self._ffi, name, macros + text)
+
+    def _convert(self, kind: Any, value: Any) -> Any:
+        if kind.kind != "pointer":
+            return value
+        if not isinstance(value, np.ndarray):
+            return self._ffi.cast(kind, value or 0)
+        if value.dtype != _DTYPES.get(kind.item.cname, value.dtype):
+            raise TypeError(f"A kernel takes {kind.cname}, and was given {value.dtype}.")
+        return self._ffi.cast(kind, self._ffi.from_buffer(value))
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        function = getattr(self._library, name)
+        kinds = self._ffi.typeof(function).args
+        return lambda *args: function(*(self._convert(*p) for p in zip(kinds, args, strict=True)))
+
+
+_library = functools.cache(Library)
+
+
+def load(name: str, **macros: object) -> Library:
+    """Return the file `name`.c, compiled with numbers and arrays as macros. Not collective."""
+    text = "".join(
+        f"#define {key} {np.multiply(value, 1).tolist()}\n"  # type: ignore[call-overload]
+        for key, value in macros.items()
+    )
+    return _library(name, text.translate(str.maketrans("[]", "{}")))
