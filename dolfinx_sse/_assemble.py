@@ -148,8 +148,8 @@ def assemble_vector(L: Form) -> PETSc.Vec:
     return _add_to_vector(L._nodes.create_vector(), L)
 
 
-@assemble_vector.register(np.ndarray)  # type: ignore[misc]
-def _add_to_array(b: np.ndarray, L: Form) -> np.ndarray:
+@assemble_vector.register(np.ndarray)
+def _add_to_array(b: np.ndarray, L: Form) -> np.ndarray:  # type: ignore[misc]
     _check(L, 1)
     L._close()
     total = np.zeros(L._nodes.size * L._nodes.bs, L.dtype)

@@ -15,31 +15,41 @@ from dolfinx_sse._nodes import Nodes
 from dolfinx_sse._parallel import offset
 
 
-def _centres(nodes: Nodes, cell: Cell) -> tuple[dict[Entity, np.ndarray], np.ndarray]:
-    """Number the centres of all entities of the mesh.
+def _centres(
+    nodes: Nodes, cell: Cell, unshared: int | None
+) -> tuple[dict[Entity, np.ndarray], np.ndarray]:
+    """Number the centres of all entities; those of dimension `unshared` anew for each cell.
 
     Returns:
         For each entity of the reference cell, the global number of its centre in each owned cell;
         and the coordinates of the centres that this rank owns.
     """
-    topology, geometry = nodes.mesh.topology, nodes.mesh.geometry
+    topology, geometry, num_cells = nodes.mesh.topology, nodes.mesh.geometry, len(nodes.cells)
     for dim in range(cell.dim + 1):
         topology.create_connectivity(cell.dim, dim)
-    maps = [topology.index_map(dim) for dim in range(cell.dim + 1)]
-    start = offset(nodes.comm, sum(index_map.size_local for index_map in maps))
+    sizes = [
+        num_cells * len(entities) if dim == unshared else topology.index_map(dim).size_local
+        for dim, entities in enumerate(cell.entities)
+    ]
+    starts = offset(nodes.comm, sum(sizes)) + np.cumsum([0, *sizes])
     vertices = geometry.x[geometry.dofmaps[0], : cell.dim]
     numbers: dict[Entity, np.ndarray] = {}
     coordinates = []
-    for dim, (index_map, entities) in enumerate(zip(maps, cell.entities)):
-        of_cell = topology.connectivity(cell.dim, dim).array.reshape(-1, len(entities))
-        number = dolfinx.la.vector(index_map, dtype=np.int64)
-        number.array[:] = start + np.arange(len(number.array))
-        number.scatter_forward()
-        numbers.update(zip(entities, number.array[of_cell[: len(nodes.cells)]].T))
-        x = np.zeros((len(number.array), cell.dim))
+    for dim, entities in enumerate(cell.entities):
+        if dim == unshared:
+            of_cell = np.arange(len(vertices) * len(entities))
+            number = starts[dim] + of_cell
+        else:
+            of_cell = topology.connectivity(cell.dim, dim).array
+            vector = dolfinx.la.vector(topology.index_map(dim), dtype=np.int64)
+            vector.array[:] = starts[dim] + np.arange(len(vector.array))
+            vector.scatter_forward()
+            number = vector.array
+        of_cell = of_cell.reshape(-1, len(entities))
+        numbers.update(zip(entities, number[of_cell[:num_cells]].T))
+        x = np.zeros((len(number), cell.dim))
         x[of_cell] = np.array([cell.centre(entity) for entity in entities]) @ vertices
-        coordinates.append(x[: index_map.size_local])
-        start += index_map.size_local
+        coordinates.append(x[: sizes[dim]])
     return numbers, np.vstack(coordinates)
 
 
@@ -98,8 +108,11 @@ class Subdivision:
         if len(grouping) == 1:
             self.mesh, self._of_cell, whole = nodes.mesh, owned, True
         else:
-            numbers, x = _centres(nodes, cell)
-            if cell.dim == 2 and grouping.name in ("edge", "facet"):
+            # With one midpoint for both sides of an interface, two cells would share two edges,
+            # and DOLFINx's reordering of such a mesh corrupts memory.
+            diamonds = cell.dim == 2 and grouping.name in ("edge", "facet")
+            numbers, x = _centres(nodes, cell, 1 if diamonds else None)
+            if diamonds:
                 cells, self._of_cell, whole = _diamonds(cell, domains, numbers)[owned], owned, True
             else:
                 if grouping.name in ("vertex", "corner"):
