@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from dolfinx_sse import kernels
+from dolfinx_sse import _kernels
 from dolfinx_sse._methods import Grouping
 from dolfinx_sse._nodes import Nodes
 from dolfinx_sse._parallel import Halo, by_rank, deliver, offset, shared_errors
@@ -60,7 +60,7 @@ def create_domains(nodes: Nodes, grouping: Grouping, regions: np.ndarray | None)
     keys = np.empty((of_piece.size, grouping.entities.shape[1]), np.int32)
     first_cell = np.empty(of_piece.size, np.int32)
     with shared_errors(nodes.comm):
-        size = kernels.load("indices").number_domains(
+        size = _kernels.load("indices").number_domains(
             *nodes.cells.shape,
             nodes.cells,
             *grouping.entities.shape,

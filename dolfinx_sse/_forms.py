@@ -11,12 +11,12 @@ import numpy.typing as npt
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
-from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
+from ufl.algorithms import extract_coefficients, extract_type
 from ufl.algorithms.check_arities import check_integrand_arity
 from ufl.classes import Expr
 
 from dolfinx_sse import _methods
-from dolfinx_sse._integrands import is_zero, normalise, split
+from dolfinx_sse._integrands import expand_derivatives, is_zero, normalise, split
 from dolfinx_sse._nodes import Nodes, is_nodal
 from dolfinx_sse._operator import Operator, Summand
 from dolfinx_sse._pointwise import check_mesh

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from dolfinx_sse import kernels
+from dolfinx_sse import _kernels
 from dolfinx_sse._domains import Domains
 from dolfinx_sse._jets import Jet, Tangent, padded, real_parts
 from dolfinx_sse._methods import Rule
@@ -33,7 +33,7 @@ class SmoothedGradient:
     def __init__(self, nodes: Nodes, rule: Rule, pieces: Pieces, domains: Domains) -> None:
         self.nodes, self.rule, self.pieces, self.domains = nodes, rule, pieces, domains
         self.scales = 1 / domains.sum(pieces.measures)
-        self._kernels: dict[Jet, kernels.Library] = {}
+        self._kernels: dict[Jet, _kernels.Library] = {}
         self._work = np.empty((2, 0, 0))
         self._cells = (len(nodes.cells), nodes.cells, domains.of_piece)
 
@@ -47,11 +47,11 @@ class SmoothedGradient:
         """The measure of the site of each integration point; shape (cells, points)."""
         return np.ascontiguousarray(self.measures) @ self.rule.overlap.T
 
-    def _prepare(self, jet: Jet) -> tuple[kernels.Library, np.ndarray, np.ndarray]:
+    def _prepare(self, jet: Jet) -> tuple[_kernels.Library, np.ndarray, np.ndarray]:
         """Return the kernel for a layout, and zero strains and stresses for the domains."""
         if jet not in self._kernels:
             with shared_errors(self.nodes.comm):
-                self._kernels[jet] = kernels.load(
+                self._kernels[jet] = _kernels.load(
                     "product",
                     VERTICES=self.nodes.cells.shape[1],
                     PIECES=len(self.rule.first),
@@ -67,11 +67,11 @@ class SmoothedGradient:
         self._work[:] = 0
         return self._kernels[jet], self._work[0], self._work[1]
 
-    def _sum_strains(self, kernel: kernels.Library, u: np.ndarray, strains: np.ndarray) -> None:
+    def _sum_strains(self, kernel: _kernels.Library, u: np.ndarray, strains: np.ndarray) -> None:
         kernel.sum_strains(*self._cells, self.pieces.gradients, u, strains)
         self.domains.halo.combine(strains)
 
-    def _spread(self, kernel: kernels.Library, stresses: np.ndarray, f: np.ndarray) -> None:
+    def _spread(self, kernel: _kernels.Library, stresses: np.ndarray, f: np.ndarray) -> None:
         self.domains.halo.combine(stresses)
         kernel.spread_stresses(*self._cells, self.pieces.gradients, stresses, f)
 

@@ -2,13 +2,17 @@
 
 from collections.abc import Sequence
 
+from petsc4py import PETSc
+
 import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
-from ufl.algorithms import expand_derivatives, extract_type
+from ufl.algorithms import extract_type
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.classes import Expr
+from ufl.corealg.dag_traverser import DAGTraverser
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_post_traversal
 
@@ -25,6 +29,19 @@ _LINEAR_IN = {
     ),
     **dict.fromkeys((classes.Conj, classes.Real, classes.Imag), slice(1)),
 }
+
+
+def expand_derivatives(given: Expr | ufl.Form) -> Expr | ufl.Form:
+    """Do UFL's `expand_derivatives`, and keep nothing alive.
+
+    In Python 3.13.0 to 3.13.2, a `singledispatchmethod` caches every object that it is called on.
+    Through UFL's traversers that would keep each mesh, with its communicators, for good.
+    """
+    expanded, traversers = ufl.algorithms.expand_derivatives(given), [DAGTraverser]
+    for traverser in traversers:
+        traversers += traverser.__subclasses__()
+        getattr(vars(traverser).get("process"), "_method_cache", {}).clear()
+    return expanded
 
 
 def _rebuild(node: Expr, operands: Sequence[Expr]) -> Expr:
@@ -81,7 +98,8 @@ def normalise(expr: Expr, nodes: Nodes) -> Expr:
                 return whole[(*map(int, index), slice(None))]
         return _rebuild(node, operands)
 
-    return map_expr_dag(visit, expand_derivatives(expr))
+    expr = map_expr_dag(visit, expand_derivatives(expr))
+    return expr if np.dtype(PETSc.ScalarType).kind == "c" else remove_complex_nodes(expr)
 
 
 def split(expr: Expr, nodes: Nodes, expand_products: bool) -> tuple[Expr, Expr]:

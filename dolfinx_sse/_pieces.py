@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_sse import kernels
+from dolfinx_sse import _kernels
 from dolfinx_sse._methods import Cell, Rule
 from dolfinx_sse._nodes import Nodes
 from dolfinx_sse._parallel import shared_errors
@@ -47,7 +47,7 @@ class Pieces:
         self.measures = np.zeros((num_cells, self.stored))
         self.gradients = np.zeros((num_cells, len(cell.vertices) - 1, cell.dim, self.stored))
         with shared_errors(nodes.comm):
-            kernel = kernels.load(
+            kernel = _kernels.load(
                 "pieces",
                 DIM=cell.dim,
                 VERTICES=len(cell.vertices),

@@ -98,7 +98,9 @@ class Field:
         values = values.reshape(*nodes.cells.shape, math.prod(self._expr.ufl_shape))
         singular = ~np.isfinite(values)  # such as a hoop strain u / r on the axis
         if anywhere(nodes.comm, singular.any()):
-            values[singular] = (rule.extrapolation @ self._at_points(self._expr))[singular]
+            values[singular] = (rule.extrapolation @ self._finite(self._at_points(self._expr)))[
+                singular
+            ]
         return values
 
     def _finite(self, values: np.ndarray) -> np.ndarray:

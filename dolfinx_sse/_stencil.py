@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_sse import kernels
+from dolfinx_sse import _kernels
 from dolfinx_sse._domains import Domains, separate
 from dolfinx_sse._gradient import SmoothedGradient
 from dolfinx_sse._jets import Jet, Tangent, padded
@@ -30,7 +30,7 @@ class _Rows(NamedTuple):
 
 def _invert(values: np.ndarray, num_values: int) -> tuple[np.ndarray, np.ndarray]:
     starts, places = np.zeros(num_values + 2, np.int32), np.empty(values.size, np.int32)
-    kernels.load("indices").invert(values.size, values, num_values, starts, places)
+    _kernels.load("indices").invert(values.size, values, num_values, starts, places)
     return starts, places
 
 
@@ -60,7 +60,7 @@ class Stencil:
         nodes, rule, jet = gradient.nodes, gradient.rule, tangent.jet
         self._nodes, self._global = nodes, nodes.global_indices
         with shared_errors(nodes.comm):
-            self._kernel = kernels.load(
+            self._kernel = _kernels.load(
                 "rows",
                 BLOCK_WIDTH=padded(jet.bs**2),
                 PETSC_INT_BYTES=np.dtype(PETSc.IntType).itemsize,

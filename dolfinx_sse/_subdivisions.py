@@ -35,6 +35,7 @@ def _centres(
     vertices = geometry.x[geometry.dofmaps[0], : cell.dim]
     numbers: dict[Entity, np.ndarray] = {}
     coordinates = []
+    of_cell: np.ndarray
     for dim, entities in enumerate(cell.entities):
         if dim == unshared:
             of_cell = np.arange(len(vertices) * len(entities))
