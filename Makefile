@@ -1,0 +1,31 @@
+# Each target sets up what it needs; see scripts/with-dolfinx.
+RUN = scripts/with-dolfinx
+NAME = plate_with_hole
+RANKS = 2
+export OMP_NUM_THREADS = 1
+
+.PHONY: demo test test-slow test-complex lint docs bench
+
+demo:
+	$(RUN) demos mpiexec -n $(RANKS) python3 demos/$(NAME).py $(ARGS)
+
+test:
+	$(RUN) test python3 -m pytest $(ARGS)
+
+test-slow:
+	$(RUN) test python3 -m pytest -m slow -rP
+
+test-complex:
+	WHEEL=complex $(RUN) test python3 -m pytest -q tests/test_complex.py
+	WHEEL=complex $(RUN) test mpiexec -n 2 python3 -m pytest -q tests/test_complex.py
+
+lint:
+	$(RUN) lint python3 -m ruff check .
+	$(RUN) lint python3 -m ruff format --check .
+	$(RUN) lint python3 -m mypy
+
+docs:
+	$(RUN) docs python3 -m sphinx -q -W --keep-going docs build/html
+
+bench:
+	$(RUN) demos python3 benchmarks/run.py $(ARGS)

@@ -1,0 +1,72 @@
+"""Problems can be dropped at any moment on each rank."""
+
+import gc
+import weakref
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from commands import python
+from dolfinx import fem
+from meshes import distorted
+from models import DIRECT, Elastic, clamp, problem, vector_space
+
+import dolfinx_sse as sse
+
+
+def churn(count):
+    """Make and drop problems, and return the resident pages of memory after each."""
+    model = Elastic(vector_space(distorted("triangle")))
+    L, bcs, pages = model.load(), [clamp(model.V)], []
+    random = np.random.default_rng(MPI.COMM_WORLD.rank)
+    for number in range(count):
+        options = DIRECT if number % 2 else None
+        if number % 5:
+            made = problem(model.a, L, bcs, options)
+        else:
+            u = fem.Function(model.V)
+            made = sse.NonlinearProblem(
+                ufl.action(model.a, u) - L,
+                u,
+                bcs=bcs,
+                petsc_options_prefix="n_",
+                petsc_options=options,
+            )
+        made.smoothing.interpolate(ufl.div(made.solve()))
+        made.cycle = made  # Now only the collector frees it.
+        del made
+        if random.random() < 0.2:
+            gc.collect()
+        with open("/proc/self/statm") as statm:
+            pages.append(int(statm.read().split()[1]))
+    return pages
+
+
+def test_a_dropped_problem_is_freed_at_once_and_keeps_no_mesh():
+    model = Elastic(vector_space(distorted("triangle")))
+    made = problem(model.a, model.load(), [clamp(model.V)], None)
+    made.solve()
+    smoothing, mesh = weakref.ref(made.smoothing), weakref.ref(model.V.mesh)
+    del made
+    assert smoothing() is None
+    sse.form(Elastic(vector_space(distorted("triangle"))).a)  # UFL keeps the last one it compiled.
+    del model
+    gc.collect()
+    assert mesh() is None
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(900)
+def test_2500_problems_on_two_ranks():
+    print(python(__file__, ranks=2, limit=880))
+
+
+if __name__ == "__main__":
+    gc.disable()
+    gc.freeze()
+    pages = churn(2500)
+    growth = (np.median(pages[-500:]) - np.median(pages[500:1000])) * 4096 / 1e6
+    print(f"Rank {MPI.COMM_WORLD.rank} grew by {growth:.1f} MB over 1,500 problems.")
+    assert growth < 5

@@ -1,0 +1,201 @@
+"""A choice of solver changes the time, never the answer."""
+
+import inspect
+
+from petsc4py import PETSc
+
+import dolfinx.fem.petsc
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from meshes import assert_close, distorted, owned, random_function
+from models import (
+    DIRECT,
+    Elastic,
+    arguments,
+    clamp,
+    constant,
+    function,
+    plane,
+    problem,
+    roller,
+    solve,
+    vector_space,
+)
+
+import dolfinx_sse as sse
+
+pytestmark = pytest.mark.ranks(2)
+
+CHOICES = {
+    "default": {},
+    "lu": {"ksp_type": "preonly", "pc_type": "lu"},
+    "lu alone": {"pc_type": "lu"},
+    "cholesky": {"ksp_type": "preonly", "pc_type": "cholesky"},
+    "mumps": DIRECT,
+    "lu in gmres": {"ksp_type": "gmres", "pc_type": "lu"},
+    "gamg": {"ksp_type": "cg", "pc_type": "gamg"},
+    "jacobi": {"ksp_type": "cg", "pc_type": "jacobi"},
+    "ilu": {"ksp_type": "gmres", "pc_type": "ilu"},
+    "sor": {"pc_type": "sor"},
+    "asm": {"ksp_type": "bcgs", "pc_type": "asm"},
+    "minres": {"ksp_type": "minres"},
+}
+
+
+@pytest.fixture
+def model():
+    return Elastic(vector_space(distorted("triangle", 6)))
+
+
+@pytest.fixture
+def given(model):
+    return model.a, model.load(), [clamp(model.V), roller(model.V, 1, plane(0, 1), 0.5)]
+
+
+@pytest.mark.parametrize("name", ["LinearProblem", "NonlinearProblem"])
+def test_the_signature_and_attributes_are_stock(name):
+    ours, stock = getattr(sse, name), getattr(dolfinx.fem.petsc, name)
+
+    def signature(cls):
+        return [(p.name, p.kind, p.default) for p in inspect.signature(cls).parameters.values()]
+
+    assert signature(ours)[:-1] == signature(stock)
+    assert {n for n in dir(stock) if not n.startswith("_")} <= set(dir(ours))
+
+
+@pytest.mark.parametrize("choice", CHOICES)
+def test_a_solver_in_the_options(given, choice):
+    uh = solve(*given, {"ksp_rtol": 1e-12, **CHOICES[choice]})
+    assert_close(uh.x.array, solve(*given).x.array, 1e-9)
+
+
+@pytest.mark.parametrize("first", ["default", "lu"])
+@pytest.mark.parametrize("choice", [name for name in CHOICES if "pc_type" in CHOICES[name]])
+def test_a_solver_set_after_a_solve(given, first, choice):
+    changed = problem(*given, CHOICES[first])
+    changed.solve()
+    changed.solver.setType(CHOICES[choice].get("ksp_type", "gmres"))
+    changed.solver.getPC().setType(CHOICES[choice]["pc_type"])
+    changed.solver.setTolerances(rtol=1e-12)
+    assert_close(changed.solve().x.array, solve(*given).x.array, 1e-9)
+
+
+def test_a_direct_solver_set_and_called_by_hand(given):
+    changed = problem(*given, None)
+    changed.solve()
+    changed.solver.setType("preonly")
+    changed.solver.getPC().setType("lu")
+    changed.solver.solve(changed.b, changed.x)
+    assert_close(changed.x.array, owned(solve(*given)), 1e-10)
+
+
+@pytest.mark.parametrize("kind", ["aij", "baij", "python"])
+@pytest.mark.parametrize("choice", ["default", "mumps"])
+def test_kinds_of_matrix(given, kind, choice):
+    chosen = problem(*given, {"ksp_rtol": 1e-12, **CHOICES[choice]}, kind=kind)
+    assert_close(chosen.solve().x.array, solve(*given).x.array, 1e-9)
+    assert chosen.A.getType().endswith(kind)
+
+
+@pytest.mark.parametrize("choice", ["default", "lu", "lu alone", "jacobi"])
+def test_a_preconditioning_form_does_not_change_the_answer(model, given, choice):
+    P = ufl.inner(ufl.grad(model.u), ufl.grad(model.v)) * ufl.dx
+    uh = solve(*given, {"ksp_rtol": 1e-12, **CHOICES[choice]}, P=P)
+    assert_close(uh.x.array, solve(*given).x.array, 1e-9)
+
+
+def test_the_default_is_the_shell_in_cg_with_gamg_on_the_p1_matrix(given):
+    default = problem(*given, None)
+    default.solve()
+    ksp = default.solver
+    assert (default.A.getType(), ksp.getType(), ksp.getPC().getType()) == ("python", "cg", "gamg")
+    assert ksp.rtol == 1e-8
+    assert len(default.P_mat.getNearNullSpace().getVecs()) == 3
+    stock = dolfinx.fem.petsc.assemble_matrix(fem.form(given[0]), given[2])
+    stock.assemble()
+    x, (y, z) = random_function(default.u.function_space), stock.createVecs()
+    stock.mult(x.x.petsc_vec, y)
+    default.P_mat.mult(x.x.petsc_vec, z)
+    assert_close(z.array, y.array)
+
+
+@pytest.mark.parametrize(("wind", "reaction"), [(20, 0), (0, -200)])
+def test_the_default_on_unsymmetric_and_indefinite_forms(wind, reaction):
+    V = fem.functionspace(distorted("triangle", 12), ("Lagrange", 1))
+    u, v = arguments(V)
+    lower = constant(V, wind) * u.dx(0) + constant(V, reaction) * u
+    a = (ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.inner(lower, v)) * ufl.dx
+    given = a, ufl.inner(1, v) * ufl.dx, [clamp(V)]
+    default = problem(*given, None)
+    assert_close(default.solve().x.array, solve(*given).x.array, 1e-6)
+    assert default.solver.getType() != "cg"
+
+
+@pytest.mark.parametrize("choice", ["default", "lu"])
+def test_each_solve_sees_what_has_changed(model, choice):
+    V, options = model.V, {"ksp_rtol": 1e-12, **CHOICES[choice]}
+    modulus = function(fem.functionspace(V.mesh, ("Lagrange", 1)), lambda x: 1 + x[0])
+    lift, pull = constant(V, 0.1), function(V, lambda x: 0.1 * x[:2])
+    bcs = [fem.dirichletbc(pull, fem.locate_dofs_geometrical(V, plane(0, 0)))]
+    bcs.append(roller(V, 1, plane(0, 1), lift))
+    given = modulus * model.density * ufl.dx, model.load(), bcs
+    extra = roller(V, 0, plane(0, 1))
+    reused = problem(*given, options)
+    last = reused.solve().x.array.copy()
+    for array in (model.mu.value, modulus.x.array, lift.value, pull.x.array, V.mesh.geometry.x, 0):
+        if np.isscalar(array):
+            reused.bcs.append(extra)
+        else:
+            array[...] *= 1 + 0.3 * np.abs(array)
+        fresh = solve(*given).x.array
+        assert np.abs(fresh - last).max() > 1e-4
+        assert_close(reused.solve().x.array, fresh, 1e-9)
+        last = fresh.copy()
+
+
+def test_nothing_is_set_up_again_for_a_new_load(model):
+    force = constant(model.V, (0, 1))
+    reused = problem(model.a, ufl.inner(force, model.v) * ufl.dx, [clamp(model.V)], None)
+    first, state = reused.solve().x.array.copy(), reused.P_mat.stateGet()
+    force.value *= 2
+    assert_close(reused.solve().x.array, 2 * first, 1e-7)
+    assert reused.P_mat.stateGet() == state
+
+
+def test_a_function_as_the_value_on_one_component(model):
+    V = model.V
+    V0 = V.sub(0).collapse()[0]
+    dofs = fem.locate_dofs_geometrical((V.sub(0), V0), lambda x: plane(0, 0)(x) | plane(0, 1)(x))
+    bcs = [fem.dirichletbc(function(V0, lambda x: 0.1 * x[0]), dofs, V.sub(0))]
+    uh = solve(model.a, model.load((0, 0)), [*bcs, roller(V, 1, plane(1, 0))])
+    assert_close(uh.x.array, function(V, lambda x: [0.1 * x[0], -0.03 * x[1]]).x.array)
+
+
+def test_no_convergence_raises_with_the_reason_unless_turned_off(given):
+    options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_max_it": 2}
+    failing = problem(*given, options)
+    with pytest.raises(PETSc.Error, match=r"DIVERGED_(ITS|MAX_IT) after 2 steps"):
+        failing.solve()
+    assert not failing.u.x.array.any()
+    quiet = problem(*given, {**options, "ksp_error_if_not_converged": False})
+    quiet.solve()
+    assert quiet.solver.getConvergedReason() == -3
+
+
+@pytest.mark.parametrize("choice", ["default", "lu", "cholesky", "mumps", "gamg"])
+def test_a_body_with_no_support_raises(model, choice):
+    with pytest.raises(PETSc.Error, match="rigid motion"):
+        solve(model.a, model.load(), [], CHOICES[choice])
+
+
+def test_one_sweep_of_an_inexact_preconditioner_is_no_solution(given):
+    with pytest.raises(PETSc.Error, match="residual"):
+        solve(*given, {"ksp_type": "preonly", "pc_type": "jacobi"})
+
+
+def test_options_leave_no_trace_in_the_database(given):
+    before = PETSc.Options().getAll()
+    solve(*given, {"ksp_type": "cg", "pc_gamg_threshold": 0.01, "ksp_monitor_cancel": None})
+    assert PETSc.Options().getAll() == before
