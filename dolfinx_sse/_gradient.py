@@ -48,7 +48,7 @@ class SmoothedGradient:
         return np.ascontiguousarray(self.measures) @ self.rule.overlap.T
 
     def _prepare(self, jet: Jet) -> tuple[_kernels.Library, np.ndarray, np.ndarray]:
-        """Return the kernel for a layout, and zero strains and stresses for the domains."""
+        """Return the kernel for a layout, and room for the strains and stresses of domains."""
         if jet not in self._kernels:
             with shared_errors(self.nodes.comm):
                 self._kernels[jet] = _kernels.load(
@@ -64,11 +64,10 @@ class SmoothedGradient:
         size, width = self.domains.size, padded(jet.size)
         if self._work.shape[2] != width:
             self._work = _cache_aligned(2 * size, width).reshape(2, size, width)
-        self._work[:] = 0
         return self._kernels[jet], self._work[0], self._work[1]
 
     def _sum_strains(self, kernel: _kernels.Library, u: np.ndarray, strains: np.ndarray) -> None:
-        kernel.sum_strains(*self._cells, self.pieces.gradients, u, strains)
+        kernel.sum_strains(*self._cells, len(strains), self.pieces.gradients, u, strains)
         self.domains.halo.combine(strains)
 
     def _spread(self, kernel: _kernels.Library, stresses: np.ndarray, f: np.ndarray) -> None:
@@ -92,7 +91,9 @@ class SmoothedGradient:
         for factor, part in real_parts(values):
             kernel, _, stresses = self._prepare(jet)
             f = np.zeros(total.shape)
-            kernel.from_points(*self._cells, self.scales, self.pieces.measures, part, stresses, f)
+            kernel.from_points(
+                *self._cells, len(stresses), self.scales, self.pieces.measures, part, stresses, f
+            )
             self._spread(kernel, stresses, f)
             total += factor * f
         return total
@@ -103,6 +104,7 @@ class SmoothedGradient:
         self._sum_strains(kernel, u, strains)
         kernel.apply_tangent(
             *self._cells,
+            len(stresses),
             self.scales,
             self.pieces.measures,
             tangent.columns,

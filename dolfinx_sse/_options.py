@@ -7,6 +7,12 @@ from petsc4py import PETSc
 
 _DEFAULTS: dict[str, object] = {
     "ksp_rtol": 1e-8,
+    # Dirichlet nodes stay out of the aggregates.
+    "pc_gamg_threshold": 0.0,
+    # Larger aggregates make the set-up cheaper, for about the same steps.
+    "pc_gamg_aggressive_square_graph": False,
+    # The smoothed operator is softest at the top of the spectrum, so Chebyshev aims there.
+    "mg_levels_ksp_chebyshev_esteig": "0,0.25,0,1.1",
 }
 
 

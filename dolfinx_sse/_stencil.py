@@ -40,6 +40,19 @@ def _ranges(starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return np.arange(len(which)) + (ends - np.cumsum(ends - starts))[which], which
 
 
+def _softening(gradient: SmoothedGradient) -> np.ndarray:
+    """Return a factor on the stiffness of each stored piece: below 1 if it is small for its domain.
+
+    Plain FEM's stiffness grows without bound as a cell flattens, and the smoothed one does not.
+    Without this factor, a few slivers triple the steps of a Krylov method.
+    """
+    domains, measures = gradient.domains, gradient.pieces.measures
+    usual = (1 / (gradient.scales * domains.sum(np.ones(1))))[domains.of_piece]
+    if gradient.rule.cell.is_simplex:
+        usual = usual @ np.full((usual.shape[1], 1), 1 / usual.shape[1])
+    return np.minimum(1, measures / usual)
+
+
 @functools.cache
 def _mat_set_values_blocked() -> int | None:
     # Symbols are also looked up in what a library links to, so this is petsc4py's own PETSc.
@@ -53,7 +66,7 @@ class Stencil:
         gradient: The smoothed gradient.
         tangent: The tangent at its points.
         smoothed: If false, pieces are not joined across cells. That gives a matrix with the
-            pattern of plain FEM, and on simplices its entries too, to precondition with.
+            pattern of plain FEM, to precondition with.
     """
 
     def __init__(self, gradient: SmoothedGradient, tangent: Tangent, smoothed: bool) -> None:
@@ -78,6 +91,7 @@ class Stencil:
                 overlap = overlap.sum(axis=1, keepdims=True)
                 if not jet.values:
                     overlap, self._weights = overlap.sum(keepdims=True), measures * overlap.sum()
+            scales = scales * np.sqrt(_softening(gradient)).ravel()
         self._tangent = tangent.transposed()
 
         rows, source = self._completed(self._domain_rows(gradient, domains, scales, jet), domains)

@@ -60,7 +60,8 @@ def test_a_dropped_problem_is_freed_at_once_and_keeps_no_mesh():
 @pytest.mark.slow
 @pytest.mark.timeout(900)
 def test_2500_problems_on_two_ranks():
-    print(python(__file__, ranks=2, limit=880))
+    # UCX, under MPI, would keep a record of every munmap that Python makes: 5 kB a problem.
+    print(python(__file__, ranks=2, limit=880, UCX_MEM_EVENTS="no"))
 
 
 if __name__ == "__main__":
@@ -69,4 +70,4 @@ if __name__ == "__main__":
     pages = churn(2500)
     growth = (np.median(pages[-500:]) - np.median(pages[500:1000])) * 4096 / 1e6
     print(f"Rank {MPI.COMM_WORLD.rank} grew by {growth:.1f} MB over 1,500 problems.")
-    assert growth < 5
+    assert growth < 2

@@ -12,33 +12,78 @@
 static const double overlap[POINTS][PIECES] = OVERLAP;
 static const double basis[POINTS][VERTICES] = BASIS;
 
+// A SIMD vector across stored pieces, which come in fours.
+#if STORED == 1
+#define LANES 1
+#define LANE(vector, piece) (vector)
+typedef double lanes;
+#else
+#define LANES 4
+#define LANE(vector, piece) (vector)[piece]
+typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+_Static_assert(STORED % LANES == 0, "The pieces of a cell must come in fours.");
+#endif
+
 #define GRADIENTS ((VERTICES - 1) * DIM * STORED)
 #define OWN(piece) (STORED == 1 ? 0 : (piece))
+#define GROUPS (STORED / LANES)
+#define AHEAD 12
 #define NODE(n) (BS * (int64_t)cells[c * VERTICES + (n)])
 
-// Add the integral of the strain of u over each piece to its domain.
-void sum_strains(int32_t num_cells, const int32_t* cells, const int32_t* domains,
-                 const double* gradients, const double* u, double* strains)
+// Sums over domains. Cells reach the domains in order, so a row can be zeroed just before its first
+// use, and needs no trip through memory for that.
+typedef struct
 {
+  jet* rows;
+  int64_t size, zeroed;
+} totals;
+
+INLINE void zero_up_to(totals* t, int64_t end)
+{
+  end = end < t->size ? end : t->size;
+  memset(t->rows + t->zeroed, 0, (end - t->zeroed) * sizeof(jet));
+  t->zeroed = end;
+}
+
+INLINE void add_to(totals* t, int32_t domain, jet value)
+{
+  if (__builtin_expect(domain >= t->zeroed, 0))
+    zero_up_to(t, domain + 64);
+  t->rows[domain] += value;
+}
+
+// The rows of a cell's domains lie far apart, so they are fetched some cells ahead.
+INLINE void prefetch(int64_t c, int32_t num_cells, const int32_t* domains, const double* rows)
+{
+  if (c + AHEAD < num_cells)
+    FOR(p, PIECES) __builtin_prefetch((const jet*)rows + domains[(c + AHEAD) * PIECES + p]);
+}
+
+// Fill `strains` with the integral of the strain of u over each domain.
+void sum_strains(int32_t num_cells, const int32_t* cells, const int32_t* domains,
+                 int32_t num_domains, const double* gradients, const double* u, double* strains)
+{
+  totals result = {(jet*)strains, num_domains, 0};
   for (int64_t c = 0; c < num_cells; ++c)
   {
-    const double(*gradient)[DIM][STORED] = (const void*)(gradients + c * GRADIENTS);
-    double sums[SLOTS][STORED] = {{0}};
-    FOR(n, VERTICES - 1) FOR(a, BS)
+    prefetch(c, num_cells, domains, strains);
+    const lanes(*gradient)[DIM][GROUPS] = (const void*)(gradients + c * GRADIENTS);
+    double steps[VERTICES - 1][BS];
+    FOR(n, VERTICES - 1) FOR(a, BS) steps[n][a] = u[NODE(n + 1) + a] - u[NODE(0) + a];
+    for (int g = 0; g < GROUPS; ++g)
     {
-      const double step = u[NODE(n + 1) + a] - u[NODE(0) + a];
-      FOR(i, DIM) for (int p = 0; p < STORED; ++p)
-        sums[slots[a][i]][p] += step * gradient[n][i][p];
-    }
-    int32_t domain[PIECES];
-    FOR(p, PIECES) domain[p] = domains[c * PIECES + p];
-    FOR(p, PIECES)
-    {
-      jet strain = {0};
-      FOR(s, SLOTS) strain[s] = sums[s][OWN(p)];
-      ((jet*)strains)[domain[p]] += strain;
+      lanes sums[SLOTS] = {0};
+      FOR(n, VERTICES - 1) FOR(i, DIM) FOR(a, BS)
+        sums[slots[a][i]] += steps[n][a] * gradient[n][i][g];
+      FOR(p, PIECES / GROUPS)
+      {
+        jet strain = {0};
+        FOR(s, SLOTS) strain[s] = LANE(sums[s], p);
+        add_to(&result, domains[c * PIECES + g * LANES + p], strain);
+      }
     }
   }
+  zero_up_to(&result, num_domains);
 }
 
 // The transpose of sum_strains: add the nodal forces of the stresses in the domains to f.
@@ -47,13 +92,23 @@ void spread_stresses(int32_t num_cells, const int32_t* cells, const int32_t* dom
 {
   for (int64_t c = 0; c < num_cells; ++c)
   {
-    const double(*gradient)[DIM][STORED] = (const void*)(gradients + c * GRADIENTS);
-    jet stress[STORED] = {{0}};
-    FOR(p, PIECES) stress[OWN(p)] += ((const jet*)stresses)[domains[c * PIECES + p]];
-    double force[VERTICES][BS] = {{0}};
+    prefetch(c, num_cells, domains, stresses);
+    const lanes(*gradient)[DIM][GROUPS] = (const void*)(gradients + c * GRADIENTS);
+    lanes forces[VERTICES - 1][BS] = {0};
+    for (int g = 0; g < GROUPS; ++g)
+    {
+      jet stress[LANES] = {0};
+      FOR(p, PIECES / GROUPS)
+        stress[OWN(p)] += ((const jet*)stresses)[domains[c * PIECES + g * LANES + p]];
+      lanes across[SLOTS];
+      FOR(s, SLOTS) FOR(p, LANES) LANE(across[s], p) = stress[p][s];
+      FOR(n, VERTICES - 1) FOR(i, DIM) FOR(a, BS)
+        forces[n][a] += across[slots[a][i]] * gradient[n][i][g];
+    }
+    double force[VERTICES][BS] = {0};
     FOR(n, VERTICES - 1) FOR(a, BS)
     {
-      FOR(i, DIM) FOR(p, STORED) force[n + 1][a] += stress[p][slots[a][i]] * gradient[n][i][p];
+      FOR(p, LANES) force[n + 1][a] += LANE(forces[n][a], p);
       force[0][a] -= force[n + 1][a];
     }
     FOR(n, VERTICES) FOR(a, BS) f[NODE(n) + a] += force[n][a];
@@ -99,28 +154,31 @@ INLINE void gather(int64_t c, const view* cell, const int32_t* cells, const doub
 
 // The transpose of gather.
 INLINE void scatter(int64_t c, const view* cell, const int32_t* cells, const jet stress[POINTS],
-                    double* stresses, double* f)
+                    totals* stresses, double* f)
 {
   FOR(p, PIECES)
   {
     jet sum = ZERO;
     FOR(k, POINTS) if (overlap[k][p] != 0) sum += overlap[k][p] * stress[k];
-    ((jet*)stresses)[cell->domain[p]] += cell->measure[p] * cell->scale[p] * sum;
+    add_to(stresses, cell->domain[p], cell->measure[p] * cell->scale[p] * sum);
   }
   if (VALUES)
     FOR(k, POINTS) FOR(a, BS) for (int n = 0; n < VERTICES; ++n)
       f[NODE(n) + a] += cell->weight[k] * basis[k][n] * stress[k][slots[a][JET - 1]];
 }
 
-// Take the strains to the points, multiply by the tangent, and add the result to `stresses`.
+// Take the strains to the points, multiply by the tangent, and sum the result in `stresses`.
 // `tangents` holds columns; cell c starts at matrix `index[c]` and goes on by `stride` a point.
 void apply_tangent(int32_t num_cells, const int32_t* cells, const int32_t* domains,
-                   const double* scales, const double* measures, const double* tangents,
-                   const int32_t* index, int32_t stride, const double* strains, const double* u,
-                   double* stresses, double* f)
+                   int32_t num_domains, const double* scales, const double* measures,
+                   const double* tangents, const int32_t* index, int32_t stride,
+                   const double* strains, const double* u, double* stresses, double* f)
 {
+  totals result = {(jet*)stresses, num_domains, 0};
   for (int64_t c = 0; c < num_cells; ++c)
   {
+    prefetch(c, num_cells, domains, strains);
+    prefetch(c, num_cells, domains, stresses);
     const view cell = look(c, domains, scales, measures);
     jet integrals[POINTS], stress[POINTS];
     gather(c, &cell, cells, strains, u, integrals);
@@ -131,8 +189,9 @@ void apply_tangent(int32_t num_cells, const int32_t* cells, const int32_t* domai
       FOR(s, SLOTS) stress[k] += integrals[k][s] * *(const jet*)(D + s * SLOTS);
       stress[k] *= 1 / cell.weight[STORED == 1 ? 0 : k];
     }
-    scatter(c, &cell, cells, stress, stresses, f);
+    scatter(c, &cell, cells, stress, &result, f);
   }
+  zero_up_to(&result, num_domains);
 }
 
 // Fill `values` (cells, POINTS, SLOTS) with the smoothed strain.
@@ -153,16 +212,18 @@ void to_points(int32_t num_cells, const int32_t* cells, const int32_t* domains,
   }
 }
 
-// Add the stress `values` (cells, POINTS, SLOTS) to `stresses`.
+// Sum the stress `values` (cells, POINTS, SLOTS) in `stresses`.
 void from_points(int32_t num_cells, const int32_t* cells, const int32_t* domains,
-                 const double* scales, const double* measures, const double* values,
-                 double* stresses, double* f)
+                 int32_t num_domains, const double* scales, const double* measures,
+                 const double* values, double* stresses, double* f)
 {
+  totals result = {(jet*)stresses, num_domains, 0};
   for (int64_t c = 0; c < num_cells; ++c)
   {
     const view cell = look(c, domains, scales, measures);
     jet stress[POINTS] = {{0}};
     FOR(k, POINTS) memcpy(stress + k, values + (c * POINTS + k) * SLOTS, SLOTS * sizeof(double));
-    scatter(c, &cell, cells, stress, stresses, f);
+    scatter(c, &cell, cells, stress, &result, f);
   }
+  zero_up_to(&result, num_domains);
 }
