@@ -107,7 +107,7 @@ class SmoothedGradient:
             len(stresses),
             self.scales,
             self.pieces.measures,
-            tangent.columns,
+            tangent.table,
             tangent.index,
             tangent.stride,
             strains,

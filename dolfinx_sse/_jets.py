@@ -6,8 +6,14 @@ import numpy as np
 
 
 def padded(size: int) -> int:
-    """Round up to the length of a SIMD vector."""
-    return 1 << (size - 1).bit_length()
+    """Round up to a length that fills SIMD vectors."""
+    return size if size < 3 else size + -size % 4
+
+
+def _triangle(size: int) -> np.ndarray:
+    """Number the entries of a symmetric matrix, row by row through its lower triangle."""
+    low, high = np.sort(np.indices((size, size)), axis=0)
+    return high * (high + 1) // 2 + low
 
 
 def real_parts(array: np.ndarray) -> list[tuple[complex, np.ndarray]]:
@@ -24,20 +30,21 @@ class Jet:
     Attributes:
         values: Whether u itself follows its derivatives.
         symmetric: Whether du_a/dx_i and du_i/dx_a add up in one slot, as in Voigt's notation.
+        packed: Whether a matrix between two jets is symmetric, and stored as one triangle.
     """
 
     bs: int
     dim: int
     values: bool = False
     symmetric: bool = False
+    packed: bool = False
 
     @property
     def slots(self) -> np.ndarray:
         """The slot of du_a/dx_i, and of u_a for i = dim; shape (bs, dim + values)."""
         slots = np.arange(self.bs * self.dim).reshape(self.bs, self.dim)
         if self.symmetric:
-            upper = np.triu_indices(self.dim)
-            slots[upper] = slots.T[upper] = np.arange(len(upper[0]))
+            slots = _triangle(self.dim)
         if self.values:
             return np.column_stack([slots, slots.max() + 1 + np.arange(self.bs)])
         return slots
@@ -49,15 +56,22 @@ class Jet:
         return gradient + self.bs * self.values
 
     @property
+    def entries(self) -> np.ndarray:
+        """Where a matrix stores the entry of each row and column; by columns unless packed."""
+        if self.packed:
+            return _triangle(self.size)
+        return np.arange(self.size**2).reshape(self.size, self.size).T
+
+    @property
     def macros(self) -> dict[str, object]:
         """The macros of jet.h."""
         sizes = {"BS": self.bs, "DIM": self.dim, "SLOTS": self.size, "WIDTH": padded(self.size)}
-        return {**sizes, "VALUES": self.values, "SLOT_TABLE": self.slots}
+        return {**sizes, "VALUES": self.values, "SLOT_TABLE": self.slots, "PACKED": self.packed}
 
     def allocate_matrices(self, count: int) -> np.ndarray:
         """Return `count` zero matrices, with room after the last for a SIMD load to overrun."""
-        length = count * self.size**2
-        return np.zeros(length + padded(self.size))[:length].reshape(count, self.size, self.size)
+        length = self.entries.max() + 1
+        return np.zeros(count * length + padded(self.size))[: count * length].reshape(-1, length)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -65,13 +79,13 @@ class Tangent:
     """A real matrix D at each integration point, from the trial jet to the test jet.
 
     Attributes:
-        columns: The distinct matrices, transposed; from `Jet.allocate_matrices`.
+        table: The distinct matrices, from `Jet.allocate_matrices`.
         index: The matrix of the first point of each cell.
         stride: 1 if each further point has the next matrix, 0 if it has the same.
     """
 
     jet: Jet
-    columns: np.ndarray
+    table: np.ndarray
     index: np.ndarray
     stride: int
 
@@ -81,14 +95,17 @@ class Tangent:
 
     def transposed(self) -> "Tangent":
         """Return the tangent of the transposed operator."""
-        columns = self.jet.allocate_matrices(len(self.columns))
-        columns[:] = self.columns.transpose(0, 2, 1)
-        return dataclasses.replace(self, columns=columns)
+        if self.jet.packed:
+            return self
+        table = self.jet.allocate_matrices(len(self.table))
+        table[:] = self.table[:, self.jet.entries.ravel()]
+        return dataclasses.replace(self, table=table)
 
     def cell_means(self, num_points: int) -> "Tangent":
         """Return the tangent that has the mean over each cell's points at all of them."""
         if not self.stride:
             return self
-        columns = self.jet.allocate_matrices(len(self.index))
-        self.columns.reshape(-1, num_points, *columns.shape[1:]).mean(axis=1, out=columns)
-        return Tangent(self.jet, columns, np.arange(len(self.index), dtype=np.int32), 0)
+        table = self.jet.allocate_matrices(len(self.index))
+        mean = np.full(num_points, 1 / num_points)
+        np.matmul(mean, self.table.reshape(-1, num_points, table.shape[1]), out=table)
+        return Tangent(self.jet, table, np.arange(len(self.index), dtype=np.int32), 0)

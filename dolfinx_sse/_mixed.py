@@ -38,7 +38,8 @@ def _material(projections: Projections, operator: Operator) -> PETSc.Mat:
     blocks: np.ndarray = np.zeros(())
     for factor, _, tangent in operator.summands:
         slots = tangent.jet.slots.ravel()
-        D = tangent.columns[:, slots, slots[:, None]][tangent.at_points(weights.shape[1])]
+        D = tangent.table[:, tangent.jet.entries[np.ix_(slots, slots)]]
+        D = D[tangent.at_points(weights.shape[1])]
         blocks = blocks + factor * weights[..., None, None] * D
     entries = projections.entries(last.dofs)
     return projections.matrix((last.size,) * 2, entries[..., None], entries[..., None, :], blocks)

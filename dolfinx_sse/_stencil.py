@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx_sse import _kernels
 from dolfinx_sse._domains import Domains, separate
 from dolfinx_sse._gradient import SmoothedGradient
-from dolfinx_sse._jets import Jet, Tangent, padded
+from dolfinx_sse._jets import Jet, Tangent
 from dolfinx_sse._parallel import deliver, shared_errors
 
 
@@ -47,10 +47,9 @@ def _softening(gradient: SmoothedGradient) -> np.ndarray:
     Without this factor, a few slivers triple the steps of a Krylov method.
     """
     domains, measures = gradient.domains, gradient.pieces.measures
-    usual = (1 / (gradient.scales * domains.sum(np.ones(1))))[domains.of_piece]
-    if gradient.rule.cell.is_simplex:
-        usual = usual @ np.full((usual.shape[1], 1), 1 / usual.shape[1])
-    return np.minimum(1, measures / usual)
+    counts = domains.sum(np.ones(1))
+    factors = np.minimum(1, measures * (gradient.scales * counts)[domains.of_piece])
+    return factors.mean(axis=1, keepdims=True) if gradient.rule.cell.is_simplex else factors
 
 
 @functools.cache
@@ -75,7 +74,6 @@ class Stencil:
         with shared_errors(nodes.comm):
             self._kernel = _kernels.load(
                 "rows",
-                BLOCK_WIDTH=padded(jet.bs**2),
                 PETSC_INT_BYTES=np.dtype(PETSc.IntType).itemsize,
                 SCALAR_PARTS=np.dtype(PETSc.ScalarType).itemsize // 8,
                 **jet.macros,
@@ -207,7 +205,7 @@ class Stencil:
                 self._factors,
                 self._weights.size,
                 self._weights,
-                self._tangent.columns,
+                self._tangent.table,
                 self._tangent.at_points(self._weights.shape[1]),
                 self._global.astype(PETSc.IntType),
                 len(self._global),

@@ -1,6 +1,7 @@
 """The smoothed terms of a form under one method, and their values at the integration points."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,17 +11,18 @@ import numpy as np
 from ufl import classes
 from ufl.classes import Expr
 
+from dolfinx_sse import _kernels
 from dolfinx_sse._discretisation import Discretisation
 from dolfinx_sse._gradient import SmoothedGradient
 from dolfinx_sse._integrands import pointwise_derivative, uses_values
 from dolfinx_sse._interfaces import cell_values, fingerprint
 from dolfinx_sse._jets import Jet, Tangent, real_parts
 from dolfinx_sse._methods import Rule
-from dolfinx_sse._parallel import anywhere
+from dolfinx_sse._parallel import anywhere, shared_errors
 from dolfinx_sse._pointwise import Pointwise, require_finite
 
 #: Cells whose tangents are evaluated at once; few enough to stay in cache.
-_CHUNK = 1024
+_CHUNK = 256
 
 #: The ratio of stiffness within a domain that is taken for a missed interface. It is doubled if x
 #: is a factor, since the radius in an axisymmetric form alone can give 5 at the axis.
@@ -65,14 +67,13 @@ class Terms:
             data = self._covers + [cell_values(f, num_cells) for f in self.pointwise.functions]
             _, cells, index = np.unique(fingerprint(num_cells, data), True, True)
 
-        jet, tables = self.jet, None
-        if self._nodes.shape == (self._nodes.dim,):
-            jet = dataclasses.replace(jet, symmetric=True)
-            tables = self._tabulate(cells, jet)
-        if tables is None:
-            jet = self.jet
-            tables = self._tabulate(cells, jet)
-        assert tables is not None
+        # The smallest layout that fits. Packing pays only if the table is too large for the cache.
+        for packed, symmetric in itertools.product(
+            (True, False)[not stride :], (True, False)[self._nodes.shape != (self._nodes.dim,) :]
+        ):
+            jet = dataclasses.replace(self.jet, symmetric=symmetric, packed=packed)
+            if tables := self._tabulate(cells, jet):
+                break
         tangents = [
             (factor, Tangent(jet, table, index.astype(np.int32), stride))
             for factor, table in zip((1, 1j), tables)
@@ -82,30 +83,29 @@ class Terms:
             self._warn_of_jumps(gradient, [tangent for _, tangent in tangents])
         return tangents
 
-    def _tabulate(self, cells: np.ndarray, jet: Jet) -> list[np.ndarray] | None:
-        """Return the tangents of `cells` in a layout, or None if they lack its symmetry."""
-        slot = np.empty(self.jet.size, int)  # in `jet`, of each entry of the full layout
+    def _tabulate(self, cells: np.ndarray, jet: Jet) -> list[np.ndarray]:
+        """Return the tangents of `cells` in a layout, or nothing if they lack its symmetries."""
+        slot = np.empty(self.jet.size, int)  # in `jet`, of each slot of the full layout
         slot[self.jet.slots] = jet.slots
-        kept = np.unique(slot, return_index=True)[1]
+        places = np.ascontiguousarray(jet.entries[np.ix_(slot, slot)].T, np.int32)
         per_cell = self.pointwise.shape[0]
         tables = [
             jet.allocate_matrices(len(cells) * per_cell)
             for _ in real_parts(np.empty(0, PETSc.ScalarType))
         ]
-        finite = fits = True
-        for start in range(0, len(cells), _CHUNK):
-            D = self.pointwise(cells[start : start + _CHUNK]).reshape(-1, len(slot), len(slot))
-            finite = bool(np.isfinite(D.sum()))
-            if finite and jet.symmetric:
-                full, D = D, D[:, kept[:, None], kept]
-                error = np.abs(full - D[:, slot[:, None], slot]).max(axis=(1, 2))
-                fits = bool((error <= 1e-14 * np.abs(D).max(axis=(1, 2))).all())
-            if not (finite and fits):
-                break
-            for table, (_, part) in zip(tables, real_parts(D)):
-                table[start * per_cell :][: len(D)] = part
-        require_finite(self._nodes, finite, "A coefficient of the bilinear form")
-        return None if anywhere(self._nodes.comm, not fits) else tables
+        fault = 0
+        with shared_errors(self._nodes.comm):
+            pack = _kernels.load("indices").pack
+            for start in range(0, len(cells), _CHUNK):
+                D = self.pointwise(cells[start : start + _CHUNK]).reshape(-1, places.size)
+                fault = max(
+                    pack(*D.shape, part, places, table.shape[1], table[start * per_cell :])
+                    for table, (_, part) in zip(tables, real_parts(D))
+                )
+                if fault:
+                    break
+        require_finite(self._nodes, fault < 2, "A coefficient of the bilinear form")
+        return [] if anywhere(self._nodes.comm, fault) else tables
 
     def _warn_of_jumps(self, gradient: SmoothedGradient, tangents: list[Tangent]) -> None:
         # A tangent that follows the strain can jump for good reasons, once there is strain.
@@ -113,7 +113,7 @@ class Terms:
         stiffness = np.zeros(len(self._nodes.cells))
         for tangent in tangents:
             slots = np.unique(tangent.jet.slots[:, : tangent.jet.dim])
-            trace = np.abs(tangent.columns[:, slots, slots]).sum(axis=1)
+            trace = np.abs(tangent.table[:, tangent.jet.entries[slots, slots]]).sum(axis=1)
             stiffness += trace[tangent.at_points(len(self.rule.points))].mean(axis=1)
         domains = gradient.domains
         low, high = domains.halo.extremes(domains.size, domains.of_piece, stiffness[:, None])

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from meshes import assert_close, distorted, owned, random_function
+from meshes import assert_close, create, distorted, grid, owned, random_function
 from models import (
     DIRECT,
     Elastic,
@@ -106,7 +106,9 @@ def test_a_preconditioning_form_does_not_change_the_answer(model, given, choice)
     assert_close(uh.x.array, solve(*given).x.array, 1e-9)
 
 
-def test_the_default_is_the_shell_in_cg_with_gamg_on_the_p1_matrix(given):
+def test_the_default_is_the_shell_in_cg_with_gamg_on_the_p1_matrix():
+    model = Elastic(vector_space(distorted("triangle", 6, jitter=0)))
+    given = model.a, model.load(), [clamp(model.V)]
     default = problem(*given, None)
     default.solve()
     ksp = default.solver
@@ -119,6 +121,19 @@ def test_the_default_is_the_shell_in_cg_with_gamg_on_the_p1_matrix(given):
     stock.mult(x.x.petsc_vec, y)
     default.P_mat.mult(x.x.petsc_vec, z)
     assert_close(z.array, y.array)
+
+
+def test_slivers_do_not_slow_the_default_down():
+    def steps(gap):
+        cells, x = grid("triangle", 16, jitter=0)
+        chosen = (np.rint(16 * x) % 3 == 1).all(axis=1) & (x < 1).all(axis=1)
+        x[chosen] += (1 - gap) * np.array([1, -1]) / 32  # towards the middle of a diagonal
+        model = Elastic(vector_space(create("triangle", cells, x)))
+        default = problem(model.a, model.load(), [clamp(model.V)], None)
+        default.solve()
+        return default.solver.getIterationNumber()
+
+    assert steps(1e-4) <= 1.3 * steps(1)
 
 
 @pytest.mark.parametrize(("wind", "reaction"), [(20, 0), (0, -200)])

@@ -19,7 +19,8 @@ import cffi
 import dolfinx.jit
 import numpy as np
 
-_FLAGS = ("-O3", "-fPIC", "-shared", "-Wno-psabi")
+# The kernels have vectors of their own, which automatic vectorisation only slows down.
+_FLAGS = ("-O3", "-fPIC", "-shared", "-Wno-psabi", "-fno-tree-vectorize")
 _DTYPES = {"double": np.float64, "int8_t": np.int8, "int32_t": np.int32, "int64_t": np.int64}
 
 

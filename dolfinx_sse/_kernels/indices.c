@@ -1,5 +1,6 @@
-// Index work that NumPy could do only by sorting.
+// Index work that NumPy could do only by sorting or with large temporaries.
 
+#include <math.h>
 #include <stdint.h>
 
 // Number the distinct pairs (entity, region) of the pieces of all cells, in the order in which the
@@ -62,4 +63,27 @@ void invert(int32_t size, const int32_t* values, int32_t num_values, int32_t* st
     starts[v + 2] += starts[v + 1];
   for (int32_t i = 0; i < size; ++i)
     places[starts[values[i] + 1]++] = i;
+}
+
+// Copy entry i of each row of `full` (count, size) to `places[i]` in `packed` (count, packed_size).
+// Return 1 if entries with one place differ by more than round-off, 2 if one is not finite, or 0.
+int32_t pack(int32_t count, int32_t size, const double* full, const int32_t* places,
+             int32_t packed_size, double* packed)
+{
+  for (int32_t row = 0; row < count; ++row, full += size, packed += packed_size)
+  {
+    for (int i = 0; i < size; ++i)
+      packed[places[i]] = full[i];
+    double norm = 0, error = 0;
+    for (int i = 0; i < size; ++i)
+    {
+      norm += fabs(full[i]);
+      error += fabs(full[i] - packed[places[i]]);
+    }
+    if (!isfinite(norm))
+      return 2;
+    if (error > 1e-14 * norm)
+      return 1;
+  }
+  return 0;
 }

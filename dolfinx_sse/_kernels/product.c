@@ -20,14 +20,14 @@ typedef double lanes;
 #else
 #define LANES 4
 #define LANE(vector, piece) (vector)[piece]
-typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+VECTOR(lanes, LANES);
 _Static_assert(STORED % LANES == 0, "The pieces of a cell must come in fours.");
 #endif
 
 #define GRADIENTS ((VERTICES - 1) * DIM * STORED)
 #define OWN(piece) (STORED == 1 ? 0 : (piece))
 #define GROUPS (STORED / LANES)
-#define AHEAD 12
+#define AHEAD 16
 #define NODE(n) (BS * (int64_t)cells[c * VERTICES + (n)])
 
 // Sums over domains. Cells reach the domains in order, so a row can be zeroed just before its first
@@ -45,18 +45,20 @@ INLINE void zero_up_to(totals* t, int64_t end)
   t->zeroed = end;
 }
 
-INLINE void add_to(totals* t, int32_t domain, jet value)
+INLINE void add_to(totals* t, int32_t domain, double factor, const jet* value)
 {
   if (__builtin_expect(domain >= t->zeroed, 0))
     zero_up_to(t, domain + 64);
-  t->rows[domain] += value;
+  axpy(t->rows + domain, factor, value);
 }
 
 // The rows of a cell's domains lie far apart, so they are fetched some cells ahead.
-INLINE void prefetch(int64_t c, int32_t num_cells, const int32_t* domains, const double* rows)
+INLINE void prefetch(int64_t c, int32_t num_cells, const int32_t* domains, const double* rows,
+                     int width)
 {
   if (c + AHEAD < num_cells)
-    FOR(p, PIECES) __builtin_prefetch((const jet*)rows + domains[(c + AHEAD) * PIECES + p]);
+    FOR(p, PIECES) FOR(line, (width + 7) / 8)
+      __builtin_prefetch(rows + (int64_t)domains[(c + AHEAD) * PIECES + p] * width + 8 * line);
 }
 
 // Fill `strains` with the integral of the strain of u over each domain.
@@ -66,7 +68,7 @@ void sum_strains(int32_t num_cells, const int32_t* cells, const int32_t* domains
   totals result = {(jet*)strains, num_domains, 0};
   for (int64_t c = 0; c < num_cells; ++c)
   {
-    prefetch(c, num_cells, domains, strains);
+    prefetch(c, num_cells, domains, strains, WIDTH);
     const lanes(*gradient)[DIM][GROUPS] = (const void*)(gradients + c * GRADIENTS);
     double steps[VERTICES - 1][BS];
     FOR(n, VERTICES - 1) FOR(a, BS) steps[n][a] = u[NODE(n + 1) + a] - u[NODE(0) + a];
@@ -77,9 +79,10 @@ void sum_strains(int32_t num_cells, const int32_t* cells, const int32_t* domains
         sums[slots[a][i]] += steps[n][a] * gradient[n][i][g];
       FOR(p, PIECES / GROUPS)
       {
-        jet strain = {0};
-        FOR(s, SLOTS) strain[s] = LANE(sums[s], p);
-        add_to(&result, domains[c * PIECES + g * LANES + p], strain);
+        double own[SLOTS];
+        FOR(s, SLOTS) own[s] = LANE(sums[s], p);
+        const jet strain = jet_of(own);
+        add_to(&result, domains[c * PIECES + g * LANES + p], 1, &strain);
       }
     }
   }
@@ -92,16 +95,17 @@ void spread_stresses(int32_t num_cells, const int32_t* cells, const int32_t* dom
 {
   for (int64_t c = 0; c < num_cells; ++c)
   {
-    prefetch(c, num_cells, domains, stresses);
+    prefetch(c, num_cells, domains, stresses, WIDTH);
     const lanes(*gradient)[DIM][GROUPS] = (const void*)(gradients + c * GRADIENTS);
     lanes forces[VERTICES - 1][BS] = {0};
     for (int g = 0; g < GROUPS; ++g)
     {
-      jet stress[LANES] = {0};
+      jet stress[LANES];
+      FOR(p, LANES) reset(stress + p);
       FOR(p, PIECES / GROUPS)
-        stress[OWN(p)] += ((const jet*)stresses)[domains[c * PIECES + g * LANES + p]];
+        axpy(stress + OWN(p), 1, (const jet*)stresses + domains[c * PIECES + g * LANES + p]);
       lanes across[SLOTS];
-      FOR(s, SLOTS) FOR(p, LANES) LANE(across[s], p) = stress[p][s];
+      FOR(s, SLOTS) FOR(p, LANES) LANE(across[s], p) = SLOT(stress[p], s);
       FOR(n, VERTICES - 1) FOR(i, DIM) FOR(a, BS)
         forces[n][a] += across[slots[a][i]] * gradient[n][i][g];
     }
@@ -119,8 +123,7 @@ void spread_stresses(int32_t num_cells, const int32_t* cells, const int32_t* dom
 typedef struct
 {
   int32_t domain[PIECES];
-  double scale[PIECES];   // 1 / measure of the domain
-  double measure[PIECES]; // of the piece
+  double share[PIECES]; // of the piece in the measure of its domain
   double weight[POINTS];
 } view;
 
@@ -130,9 +133,9 @@ INLINE view look(int64_t c, const int32_t* domains, const double* scales, const 
   FOR(p, PIECES)
   {
     cell.domain[p] = domains[c * PIECES + p];
-    cell.scale[p] = scales[cell.domain[p]];
-    cell.measure[p] = measures[c * STORED + OWN(p)];
-    FOR(k, POINTS) if (overlap[k][p] != 0) cell.weight[k] += overlap[k][p] * cell.measure[p];
+    const double measure = measures[c * STORED + OWN(p)];
+    cell.share[p] = measure * scales[cell.domain[p]];
+    FOR(k, POINTS) if (overlap[k][p] != 0) cell.weight[k] += overlap[k][p] * measure;
   }
   return cell;
 }
@@ -141,15 +144,12 @@ INLINE view look(int64_t c, const int32_t* domains, const double* scales, const 
 INLINE void gather(int64_t c, const view* cell, const int32_t* cells, const double* strains,
                    const double* u, jet integrals[POINTS])
 {
-  FOR(k, POINTS) integrals[k] = ZERO;
-  FOR(p, PIECES)
-  {
-    const jet strain = cell->measure[p] * cell->scale[p] * ((const jet*)strains)[cell->domain[p]];
-    FOR(k, POINTS) if (overlap[k][p] != 0) integrals[k] += overlap[k][p] * strain;
-  }
+  FOR(k, POINTS) reset(integrals + k);
+  FOR(p, PIECES) FOR(k, POINTS) if (overlap[k][p] != 0)
+    axpy(integrals + k, overlap[k][p] * cell->share[p], (const jet*)strains + cell->domain[p]);
   if (VALUES)
     FOR(k, POINTS) FOR(a, BS) for (int n = 0; n < VERTICES; ++n)
-      integrals[k][slots[a][JET - 1]] += cell->weight[k] * basis[k][n] * u[NODE(n) + a];
+      SLOT(integrals[k], slots[a][JET - 1]) += cell->weight[k] * basis[k][n] * u[NODE(n) + a];
 }
 
 // The transpose of gather.
@@ -158,17 +158,18 @@ INLINE void scatter(int64_t c, const view* cell, const int32_t* cells, const jet
 {
   FOR(p, PIECES)
   {
-    jet sum = ZERO;
-    FOR(k, POINTS) if (overlap[k][p] != 0) sum += overlap[k][p] * stress[k];
-    add_to(stresses, cell->domain[p], cell->measure[p] * cell->scale[p] * sum);
+    jet sum;
+    reset(&sum);
+    FOR(k, POINTS) if (overlap[k][p] != 0) axpy(&sum, overlap[k][p], stress + k);
+    add_to(stresses, cell->domain[p], cell->share[p], &sum);
   }
   if (VALUES)
     FOR(k, POINTS) FOR(a, BS) for (int n = 0; n < VERTICES; ++n)
-      f[NODE(n) + a] += cell->weight[k] * basis[k][n] * stress[k][slots[a][JET - 1]];
+      f[NODE(n) + a] += cell->weight[k] * basis[k][n] * SLOT(stress[k], slots[a][JET - 1]);
 }
 
 // Take the strains to the points, multiply by the tangent, and sum the result in `stresses`.
-// `tangents` holds columns; cell c starts at matrix `index[c]` and goes on by `stride` a point.
+// Cell c starts at the matrix `index[c]` and goes on by `stride` a point.
 void apply_tangent(int32_t num_cells, const int32_t* cells, const int32_t* domains,
                    int32_t num_domains, const double* scales, const double* measures,
                    const double* tangents, const int32_t* index, int32_t stride,
@@ -177,17 +178,22 @@ void apply_tangent(int32_t num_cells, const int32_t* cells, const int32_t* domai
   totals result = {(jet*)stresses, num_domains, 0};
   for (int64_t c = 0; c < num_cells; ++c)
   {
-    prefetch(c, num_cells, domains, strains);
-    prefetch(c, num_cells, domains, stresses);
+    prefetch(c, num_cells, domains, strains, WIDTH);
+    prefetch(c, num_cells, domains, stresses, WIDTH);
+    prefetch(c, num_cells, domains, scales, 1);
+    if (PACKED && c + 4 < num_cells)
+      for (int i = 0; i < POINTS * ENTRIES; i += 8)
+        __builtin_prefetch(tangents + (int64_t)index[c + 4] * ENTRIES + i);
     const view cell = look(c, domains, scales, measures);
     jet integrals[POINTS], stress[POINTS];
     gather(c, &cell, cells, strains, u, integrals);
     FOR(k, POINTS)
     {
-      const double* D = tangents + ((int64_t)index[c] + k * stride) * SLOTS * SLOTS;
-      stress[k] = ZERO;
-      FOR(s, SLOTS) stress[k] += integrals[k][s] * *(const jet*)(D + s * SLOTS);
-      stress[k] *= 1 / cell.weight[STORED == 1 ? 0 : k];
+      const double* D = tangents + ((int64_t)index[c] + k * stride) * ENTRIES;
+      double strain[SLOTS];
+      FOR(s, SLOTS) strain[s] = SLOT(integrals[k], s);
+      stress[k] = combine(D, SLOTS, NULL, strain);
+      FOR(h, WIDTH / CHUNK) stress[k].chunks[h] *= 1 / cell.weight[OWN(k)];
     }
     scatter(c, &cell, cells, stress, &result, f);
   }
@@ -204,11 +210,8 @@ void to_points(int32_t num_cells, const int32_t* cells, const int32_t* domains,
     const view cell = look(c, domains, scales, measures);
     jet integrals[POINTS];
     gather(c, &cell, cells, strains, u, integrals);
-    FOR(k, POINTS)
-    {
-      const jet mean = integrals[k] / cell.weight[k];
-      memcpy(values + (c * POINTS + k) * SLOTS, &mean, SLOTS * sizeof(double));
-    }
+    FOR(k, POINTS) FOR(s, SLOTS)
+      values[(c * POINTS + k) * SLOTS + s] = SLOT(integrals[k], s) * (1 / cell.weight[k]);
   }
 }
 
@@ -221,8 +224,8 @@ void from_points(int32_t num_cells, const int32_t* cells, const int32_t* domains
   for (int64_t c = 0; c < num_cells; ++c)
   {
     const view cell = look(c, domains, scales, measures);
-    jet stress[POINTS] = {{0}};
-    FOR(k, POINTS) memcpy(stress + k, values + (c * POINTS + k) * SLOTS, SLOTS * sizeof(double));
+    jet stress[POINTS];
+    FOR(k, POINTS) stress[k] = jet_of(values + (c * POINTS + k) * SLOTS);
     scatter(c, &cell, cells, stress, &result, f);
   }
   zero_up_to(&result, num_domains);

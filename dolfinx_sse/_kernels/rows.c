@@ -85,11 +85,13 @@ typedef int (*add_blocks)(void*, petsc_int, const petsc_int*, petsc_int, const p
                           const double*, int);
 enum { ADD_VALUES = 2 };
 
-// A BS x BS block of K, padded to BLOCK_WIDTH.
-typedef double block __attribute__((vector_size(8 * BLOCK_WIDTH), aligned(8), may_alias));
+// A BS x BS block of K is this many vectors.
+VECTOR(quarter, 4);
+#define QUARTERS ((BS * BS + 3) / 4)
+#define BLOCK_WIDTH (4 * QUARTERS)
 
 // Add K to the real (`part` 0) or imaginary part of `matrix` through `add`, MatSetValuesBlocked.
-// With no matrix, fill `diagonal` (num_nodes, BS). `tangents` holds rows, indexed as in product.c.
+// With no matrix, fill `diagonal` (num_nodes, BS). `tangents` holds the transposes of D.
 int32_t add_rows(int32_t num_nodes, int32_t num_sources, const int32_t* starts,
                  const int32_t* nodes, const int32_t* source_of, const int32_t* node_starts,
                  const int32_t* at_node, int32_t width, const int32_t* sources,
@@ -124,17 +126,13 @@ int32_t add_rows(int32_t num_nodes, int32_t num_sources, const int32_t* starts,
     for (int32_t i = 0; i < points.size; ++i)
     {
       const int64_t p = points.members[i];
-      const double* D = tangents + (int64_t)tangent_of[p] * SLOTS * SLOTS;
+      const double* D = tangents + (int64_t)tangent_of[p] * ENTRIES;
       jet stress[BS];
-      FOR(a, BS)
-      {
-        stress[a] = ZERO;
-        FOR(d, JET) stress[a] += points.rows[i * JET + d] * *(const jet*)(D + slots[a][d] * SLOTS);
-      }
+      FOR(a, BS) stress[a] = combine(D, JET, slots[a], points.rows + i * JET);
       for (int64_t j = p * width; j < (p + 1) * width; ++j)
       {
         jet* sum = (jet*)row_of(&reached, sources[j], BS * WIDTH);
-        FOR(a, BS) sum[a] += weights[p] * factors[j] * stress[a];
+        FOR(a, BS) axpy(sum + a, weights[p] * factors[j], stress + a);
       }
     }
 
@@ -142,13 +140,15 @@ int32_t add_rows(int32_t num_nodes, int32_t num_sources, const int32_t* starts,
     for (int32_t i = 0; i < reached.size; ++i)
     {
       const double* sum = reached.rows + i * BS * WIDTH;
-      block along[JET] = {{0}};
-      FOR(d, JET) FOR(a, BS) FOR(b, BS) along[d][a * BS + b] = sum[a * WIDTH + slots[b][d]];
+      quarter along[JET][QUARTERS] = {0};
+      FOR(d, JET) FOR(a, BS) FOR(b, BS)
+        along[d][(a * BS + b) / 4][(a * BS + b) % 4] = sum[a * WIDTH + slots[b][d]];
       for (int64_t e = starts[reached.members[i]]; e < starts[reached.members[i] + 1]; ++e)
       {
-        block entry = shapes[e * JET] * along[0];
-        FOR(d, JET - 1) entry += shapes[e * JET + d + 1] * along[d + 1];
-        *(block*)row_of(&columns, nodes[e], BLOCK_WIDTH) += entry;
+        quarter* block = (quarter*)row_of(&columns, nodes[e], BLOCK_WIDTH);
+        double shape[JET];
+        FOR(d, JET) shape[d] = shapes[e * JET + d];
+        FOR(q, QUARTERS) FOR(d, JET) block[q] += shape[d] * along[d][q];
       }
     }
 
