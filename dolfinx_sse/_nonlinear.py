@@ -38,6 +38,16 @@ def _tangent(
     problem._solver.update(problem.bcs)
 
 
+def _has_stalled(snes: PETSc.SNES) -> bool:
+    """Tell whether a line search gave up on a large step, which PETSc can report as convergence."""
+    reason = snes.getConvergedReason()
+    unmet = reason == _Reason.CONVERGED_FNORM_ABS and snes.getFunctionNorm() > snes.atol
+    if not (unmet or reason == _Reason.CONVERGED_SNORM_RELATIVE):
+        return False
+    small = max(100 * snes.stol, 1e-6) * snes.getSolution().norm()
+    return not snes.getSolutionUpdate().norm() <= small
+
+
 class NonlinearProblem(Problem):
     """A nonlinear problem F(u; v) = 0 with smoothed gradients, solved by PETSc's SNES.
 
@@ -113,6 +123,8 @@ class NonlinearProblem(Problem):
                 raise cause from None
             snes.setConvergedReason(_Reason.DIVERGED_JACOBIAN_DOMAIN)
             self._not_finite = str(cause)
+        if _has_stalled(snes):
+            snes.setConvergedReason(_Reason.DIVERGED_LINE_SEARCH)
         if snes.getConvergedReason() > 0:
             return None
         fault = f"{reason_name(snes)} after {snes.getIterationNumber()} steps."

@@ -48,3 +48,4 @@ class Options:
                 del database[name]
             for name, value in before.items():
                 database[name] = value or None
+                database.hasName(name)  # or PETSc would warn that it was never used

@@ -248,6 +248,27 @@ def test_a_tangent_that_is_not_finite(options):
     assert at_node(problem.solve(), (1, 1))[0] == pytest.approx(0.348, abs=0.01)
 
 
+def test_a_stalled_line_search_is_no_convergence():
+    body = Rubber(distorted("triangle"))
+    body.load.value = 0.1
+    newton(body.loaded, body.u, [clamp(body.V)]).solve()
+    uphill = newton(body.loaded, body.u, [clamp(body.V)], J=-ufl.derivative(body.F, body.u))
+    uphill.solve()  # There is nothing left to do, and that is no failure.
+    body.load.value = 0.11
+    with pytest.raises(PETSc.Error, match="LINE_SEARCH"):
+        uphill.solve()
+
+
+@pytest.mark.parametrize("search", ["basic", "bt", "secant", "cp"])
+def test_a_load_beyond_collapse_is_no_convergence(search):
+    V = fem.functionspace(distorted("triangle"), ("Lagrange", 1))
+    u, v = function(V, lambda x: 2 * x[0] + x[0] * x[1]), ufl.TestFunction(V)
+    flux = ufl.grad(u) / ufl.max_value(1, ufl.sqrt(ufl.inner(ufl.grad(u), ufl.grad(u))))
+    F = ufl.inner(flux, ufl.grad(v)) * ufl.dx - 1.2 * v * side(V.mesh, plane(0, 1))
+    with pytest.raises(PETSc.Error, match="did not converge"):
+        newton(F, u, [clamp(V)], DIRECT | {"snes_linesearch_type": search}).solve()
+
+
 @pytest.mark.parametrize("method", ["sse", "es"])
 def test_a_history_variable_follows_the_exact_relaxation(method):
     """A Maxwell bar under a constant stress creeps at a constant rate."""
