@@ -1,0 +1,94 @@
+# # Collapse of a thick cylinder
+#
+# A cylinder of von Mises material with no hardening, in plane strain, collapses at the pressure
+# $p = \frac{2}{\sqrt 3} \sigma_y \ln(b / a)$. The plastic strain lives on the smoothing's own
+# integration points. Plastic flow keeps the volume, so the volumetric term takes `"ns"`.
+
+# +
+from mpi4py import MPI  # noqa: F401 (the DOLFINx wheels need it first)
+from petsc4py import PETSc
+
+import common
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+import dolfinx_sse as sse
+
+ring = mesh.create_rectangle(common.comm, [[1, 0], [2, np.pi / 2]], [8, 16])
+bore = common.boundary(ring, lambda x: np.isclose(x[0], 1))
+r, angle = ring.geometry.x.T[:2].copy()
+ring.geometry.x.T[:2] = r * np.cos(angle), r * np.sin(angle)
+V = fem.functionspace(ring, ("Lagrange", 1, (2,)))
+
+E, nu, yield_stress = 210e3, 0.3, 240.0
+mu, K = E / (2 + 2 * nu), E / (3 - 6 * nu)
+collapse = 2 / np.sqrt(3) * yield_stress * np.log(2)
+
+
+def strain(u):
+    e = ufl.sym(ufl.grad(u))
+    return ufl.as_matrix([[e[0, 0], e[0, 1], 0], [e[0, 1], e[1, 1], 0], [0, 0, 0]])
+
+
+# -
+
+# The radial return is written in UFL, so its consistent tangent comes by differentiation. Each step
+# starts from an extrapolation of the last one. A step that fails raises, and is tried again at half
+# the size. The loading ends when the steps have become tiny, or the bore has opened by 2%.
+
+
+# +
+def inflate(method, volumetric):
+    S = sse.Smoothing(V, method)
+    u, v, pressure = fem.Function(V), ufl.TestFunction(V), fem.Constant(ring, 0.0)
+    plastic = fem.Function(S.point_space((3, 3)))
+
+    trial = 2 * mu * (ufl.dev(strain(u)) - plastic)
+    mises = ufl.sqrt(1.5 * ufl.inner(trial, trial) + 1e-12)
+    deviator = ufl.min_value(1, yield_stress / mises) * trial
+    F = (
+        ufl.inner(deviator, strain(v)) * ufl.dx
+        + pressure * ufl.dot(ufl.FacetNormal(ring), v) * bore
+    )
+    F += K * ufl.div(u) * ufl.div(v) * ufl.dx(metadata={"smoothing": volumetric})
+    problem = sse.NonlinearProblem(
+        F,
+        u,
+        bcs=common.symmetry(V, 0, 1),
+        petsc_options_prefix="ring_",
+        petsc_options={**common.DIRECT, "snes_max_it": 20, "snes_linesearch_type": "basic"},
+        smoothing=S,
+    )
+
+    path, step = [(0.0, 0.0)], collapse / 10.5
+    last, rate = np.zeros((2, len(u.x.array)))
+    while step > 2e-4 * collapse and path[-1][0] < 0.02:
+        pressure.value = path[-1][1] + step
+        u.x.array[:] = last + step * rate
+        try:
+            problem.solve()
+        except PETSc.Error:
+            step /= 2
+            continue
+        S.interpolate(plastic + (trial - deviator) / (2 * mu), out=plastic)
+        last, rate = u.x.array.copy(), (u.x.array - last) / step
+        path.append((common.at_node(u, 1, 0)[0], float(pressure.value)))
+    return np.array(path), S.interpolate(ufl.sqrt(2 / 3 * ufl.inner(plastic, plastic)))
+
+
+paths, flows = {}, {}
+common.say(f"Exact collapse pressure: {collapse:.2f} MPa")
+for name, methods in {"P1": ("none", "none"), "SSE + NS": ("sse", "ns")}.items():
+    paths[name], flows[name] = inflate(*methods)
+    reached = paths[name][-1, 1]
+    common.say(f"{name:10}{reached:8.2f} MPa {reached / collapse - 1:+7.2%}")
+
+figure, axes = common.panels(2, size=(4.2, 3.4))
+for name, path in paths.items():
+    axes[0].plot(*path.T, ".-", label=name)
+axes[0].axhline(collapse, color="black", lw=1, label="exact collapse")
+axes[0].set(xlabel="opening of the bore", ylabel="pressure, MPa")
+axes[0].legend()
+common.draw(axes[1:], {"SSE + NS at collapse": flows["SSE + NS"]}, "plastic strain")
+common.save(figure, "plastic_cylinder")
