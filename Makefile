@@ -7,7 +7,7 @@ export OMP_NUM_THREADS = 1
 .PHONY: demo test test-slow test-complex lint docs bench
 
 demo:
-	$(RUN) demos mpiexec -n $(RANKS) python3 demos/$(NAME).py $(ARGS)
+	$(RUN) $(if $(filter own_mesh,$(NAME)),test,demos) mpiexec -n $(RANKS) python3 demos/$(NAME).py $(ARGS)
 
 test:
 	$(RUN) test python3 -m pytest $(ARGS)

@@ -43,11 +43,11 @@ sizes = (4, 8, 16, 32, 64)
 solutions = {name: [solve(n, *element) for n in sizes] for name, element in elements.items()}
 # -
 
-# The pressure must come from the smoothing that the volumetric term had. It is free of locking, but
-# not of oscillations from node to node.
+# The pressure must come from the smoothing that the volumetric term had. It oscillates from node
+# to node, as with any equal-order pair, so use its cell means.
 
 # +
-figure, axes = common.panels(3)
+figure, axes = common.panels(3, size=(3.3, 3.4))
 common.say("u_y at the top corner\n" + f"{'N':10}" + "".join(f"{n:8}" for n in sizes))
 for name, fields in solutions.items():
     tips = [common.at_node(uh, 48, 60)[1] for uh in fields]
@@ -56,10 +56,12 @@ for name, fields in solutions.items():
 axes[0].set(xlabel="unknowns", ylabel="$u_y$ at the top corner")
 axes[0].legend()
 
-stock, cured = solutions["P1"][2], solutions["SSE + NS"][2]
-pressures = {
-    "P1": common.unsmoothed(-K * ufl.div(stock), stock.function_space.mesh),
-    "SSE + NS": sse.Smoothing(cured.function_space, "ns").interpolate(-K * ufl.div(cured)),
+uh = solutions["SSE + NS"][3]
+S, pressure = sse.Smoothing(uh.function_space, "ns"), -K * ufl.div(uh)
+means = fem.Function(fem.functionspace(S.V.mesh, ("DG", 0)))
+fields = {
+    "SSE + NS at the nodes": S.interpolate(pressure),
+    "cell means": S.interpolate(pressure, means),
 }
-common.draw(axes[1:], pressures, "pressure", moved=[stock, cured], limits=(-15, 15))
+common.draw(axes[1:], fields, "pressure", moved=[uh, uh], limits=(-15, 15))
 common.save(figure, "incompressible_cook")

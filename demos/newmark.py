@@ -16,7 +16,7 @@ from dolfinx import fem, mesh
 import dolfinx_sse as sse
 
 beam = mesh.create_rectangle(common.comm, [[0, -0.5], [10, 0.5]], [40, 4])
-E, nu, dt, steps = 1e4, 0.3, 0.02, 200
+E, nu, dt, steps = 1e4, 0.3, 0.1, 120
 load = fem.Constant(beam, (0.0, -1.0))
 tip = common.boundary(beam, lambda x: np.isclose(x[0], 10))
 

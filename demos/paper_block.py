@@ -206,11 +206,12 @@ for index, (title, word) in enumerate([("u_x(A)", "displacement"), ("E_e", "ener
             errors = values if index else np.abs(values / at_corner(reference.u) - 1)
             axis.loglog(1 / np.array(SIZES), errors, "o-", label=name, lw=1 + 1.5 * ("SSE" in name))
             axis.set(title=f"{MESHES[distorted]} {cell}s", xlabel="h = 1 / N")
+        for axis in axes:
+            if index:
+                axis.plot([1 / 16, 1 / 4], [0.04, 0.16], "k:", label="order 1")
             axis.set_xticks(1 / np.array(SIZES), [f"1/{n}" for n in SIZES])
             axis.set_xticks([], minor=True)
-        for axis in axes if index else []:
-            axis.loglog([1 / 16, 1 / 4], [0.04, 0.16], "k:", label="order 1")
-        axes[0].set_ylabel(f"relative error in {title}")
+        axes[0].set_ylabel(f"relative error in {word}")
         axes[0].legend(fontsize="small")
         common.save(figure, f"paper_block_{word}_{cell}")
 # -

@@ -255,21 +255,22 @@ def refuse_entity_maps(entity_maps: Sequence | None) -> None:
 
 
 def form(
-    form: ufl.Form,
+    form: ufl.Form | Sequence[ufl.Form],
     smoothing: str | Smoothing = "sse",
     *,
     dtype: npt.DTypeLike = PETSc.ScalarType,
     form_compiler_options: dict | None = None,
     jit_options: dict | None = None,
     entity_maps: Sequence | None = None,
-) -> Form:
+) -> Any:
     """Compile a UFL form with smoothed gradients, in place of `dolfinx.fem.form`. Collective.
 
     In each cell integral, the gradient of every argument and Function in V is smoothed. Terms
     without one, and all facet integrals, are left to DOLFINx.
 
     Args:
-        form: A bilinear form, a linear form or a functional.
+        form: A bilinear form, a linear form or a functional; or a list of those on one space,
+            which then share one smoothing.
         smoothing: A method's name, or a `Smoothing`. Give the forms of one system the same
             `Smoothing`, such as `a.smoothing`. An integral can have its own method, as in
             `dx(metadata={"smoothing": "ns"})`.
@@ -279,7 +280,7 @@ def form(
         entity_maps: Not supported.
 
     Returns:
-        A form for this package's assembly functions. Its `smoothing` is the one in use.
+        A form for this package's assembly functions, or a list. Its `smoothing` is the one in use.
     """
     refuse_entity_maps(entity_maps)
     if np.dtype(dtype) != PETSc.ScalarType:
@@ -287,6 +288,9 @@ def form(
             f"dtype={np.dtype(dtype)} is not supported. Leave it out, to use PETSc's "
             f"{np.dtype(PETSc.ScalarType)}."
         )
-    return Form(
-        form, smoothing, form_compiler_options=form_compiler_options, jit_options=jit_options
-    )
+    options = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
+    compiled = []
+    for each in form if isinstance(form, Sequence) else [form]:
+        compiled.append(Form(each, smoothing, True, **options))
+        smoothing = compiled[-1].smoothing or smoothing
+    return compiled if isinstance(form, Sequence) else compiled[0]

@@ -85,8 +85,9 @@ def test_a_plain_ksp_gives_the_answer_of_linear_problem(model, kind, pc):
 
 
 def test_a_problem_takes_forms_that_are_compiled(model):
-    a = sse.form(model.a, "es")
-    uh = solve(a, sse.form(model.load(), a.smoothing), model.bcs)
+    a, L = sse.form([model.a, model.load()], "es")
+    assert a.smoothing is L.smoothing
+    uh = solve(a, L, model.bcs)
     assert_close(uh.x.array, solve(model.a, model.load(), model.bcs, smoothing="es").x.array)
 
 
