@@ -6,6 +6,7 @@ from petsc4py import PETSc
 
 import basix
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from dolfinx_sse._parallel import Halo, anywhere, by_rank, deliver, lasting_comm
@@ -32,9 +33,10 @@ def _check(V: fem.FunctionSpace) -> None:
         raise ValueError(
             f"A mesh of {cell} cells cannot be smoothed. Use one out of {', '.join(_CELLS)}."
         )
-    if mesh.geometry.dim != mesh.topology.dim:
+    # After uniform_refine, geometry.dim is 3 even where the forms see a plane.
+    if (gdim := len(ufl.SpatialCoordinate(mesh))) != mesh.topology.dim:
         raise ValueError(
-            f"The mesh has {cell} cells but gdim={mesh.geometry.dim}, and surfaces in space "
+            f"The mesh has {cell} cells but gdim={gdim}, and surfaces in space "
             "cannot be smoothed. If the mesh is planar, read or create it with gdim=2."
         )
     if (degree := mesh.geometry.cmaps[0].degree) != 1:

@@ -36,6 +36,8 @@ def _tangent(
     problem._copy_to_u(x)
     problem._solver.system.release()
     problem._solver.update(problem.bcs)
+    if A.getType() == "mffd":  # from snes_mf_operator
+        A.assemble()
 
 
 def _has_stalled(snes: PETSc.SNES) -> bool:

@@ -140,7 +140,7 @@ class Solver:
         return (ksp.getType(), ksp.getPC().getType(), ksp.max_it) == ours
 
     def _roles(self, P: Form | None) -> tuple[str, str]:
-        A = "entries" if self.needs_entries else "A"
+        A = "entries" if self.needs_entries or self.ksp.getPC().getType() == "fieldsplit" else "A"
         if self.ksp.getType() == "preonly" and self._our_ksp != "preonly":
             return A, "entries"
         if self.ksp.getPC().getType() in _DIRECT:

@@ -173,7 +173,18 @@ def test_nonlinear_diffusion_converges_at_order_two():
 
 @pytest.mark.parametrize(
     "choice",
-    ["own J", "own P", "basic", "bt", "secant", "cp", "ilu", "trust region", "lu afterwards"],
+    [
+        "own J",
+        "own P",
+        "basic",
+        "bt",
+        "secant",
+        "cp",
+        "ilu",
+        "trust region",
+        "mffd",
+        "lu afterwards",
+    ],
 )
 def test_solver_choices_give_one_answer(choice):
     body = Rubber(distorted("triangle"))
@@ -181,7 +192,11 @@ def test_solver_choices_give_one_answer(choice):
     bcs = [clamp(body.V), roller(body.V, 0, plane(0, 1), 0.1)]
     expected = newton(body.loaded, body.u, bcs, DIRECT | TIGHT).solve().x.array.copy()
     body.u.x.array[:] = 0
-    options = {"ilu": {"pc_type": "ilu"}, "trust region": {"snes_type": "newtontr"}}.get(choice, {})
+    options = {
+        "ilu": {"pc_type": "ilu"},
+        "trust region": {"snes_type": "newtontr"},
+        "mffd": {"snes_mf_operator": None},
+    }.get(choice, {})
     if choice in ("basic", "bt", "secant", "cp"):
         options = {"snes_linesearch_type": choice}
     keywords = {

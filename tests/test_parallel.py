@@ -2,12 +2,13 @@
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
 from meshes import CELLS, ELEMENTS, WORLD, assert_close, distorted, gathered, halves
-from models import DIRECT, Elastic, clamp, integral, plane, problem, roller, vector_space
+from models import DIRECT, Elastic, clamp, function, integral, plane, problem, roller, vector_space
 
 import dolfinx_sse as sse
 
@@ -60,6 +61,15 @@ def test_the_subdivisions_of_a_mesh_that_leaves_a_rank_idle(cell):
     model = Elastic(vector_space(distorted(cell, layout="idle")))
     given = (model.a, model.load(), [clamp(model.V)])
     assert_close(sse.solve_mixed(*given).u.x.array, problem(*given).solve().x.array, 1e-10)
+
+
+@pytest.mark.ranks(2)
+def test_a_uniformly_refined_mesh():
+    coarse = distorted("triangle")
+    coarse.topology.create_entities(1)
+    V = fem.functionspace(dolfinx.mesh.uniform_refine(coarse), ("Lagrange", 1))
+    slope = sse.Smoothing(V).interpolate(function(V, lambda x: 2 * x[1]).dx(1))
+    assert_close(slope.x.array, 2)
 
 
 @pytest.mark.ranks(3)

@@ -40,6 +40,7 @@ CHOICES = {
     "ilu": {"ksp_type": "gmres", "pc_type": "ilu"},
     "sor": {"pc_type": "sor"},
     "asm": {"ksp_type": "bcgs", "pc_type": "asm"},
+    "fieldsplit": {"pc_type": "fieldsplit"},
     "minres": {"ksp_type": "minres"},
 }
 
