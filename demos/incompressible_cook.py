@@ -44,7 +44,7 @@ solutions = {name: [solve(n, *element) for n in sizes] for name, element in elem
 # -
 
 # The pressure must come from the smoothing that the volumetric term had. It oscillates from node
-# to node, as with any equal-order pair, so use its cell means.
+# to node, as with any equal-order pair. Cell means reduce that, but do not remove it.
 
 # +
 figure, axes = common.panels(3, size=(3.3, 3.4))

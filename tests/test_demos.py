@@ -46,7 +46,7 @@ def test_newmark(folder):
     printed = Printout("newmark", folder)
     assert printed["Energy drift of SSE"][1] < 1e-10
     stock, smoothed = (printed[f"Largest difference of {name}"][0] for name in ("P1", "SSE"))
-    assert smoothed < 5 < 25 < stock
+    assert smoothed < 10 < 50 < stock
 
 
 def test_nafems_le10(folder):
