@@ -9,8 +9,14 @@ export OMP_NUM_THREADS = 1
 demo:
 	$(RUN) $(if $(filter own_mesh,$(NAME)),test,demos) mpiexec -n $(RANKS) python3 demos/$(NAME).py $(ARGS)
 
+# The serial tests go first, two at a time, and leave their forms compiled for the others.
 test:
+ifdef ARGS
 	$(RUN) test python3 -m pytest $(ARGS)
+else
+	$(RUN) test python3 -m pytest -n 2 --dist loadfile -m "not mpiexec"
+	$(RUN) test python3 -m pytest -m "mpiexec and not slow"
+endif
 
 test-slow:
 	$(RUN) test python3 -m pytest -m slow -rP

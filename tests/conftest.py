@@ -4,7 +4,11 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import dolfinx.jit
 import pytest
+
+# One worker may wait for a form that the other is compiling.
+dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "seconds")
 
 
 def pytest_collection_modifyitems(config, items):

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from commands import ROOT, python
 
+pytestmark = pytest.mark.mpiexec
+
 NUMBER = r"(?<![\w.])[-+]?\d+\.?\d*(?:e[-+]\d+)?"
 
 

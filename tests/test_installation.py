@@ -33,6 +33,7 @@ def test_an_old_dolfinx_is_refused():
     _compat.check_version("0.12.0.dev0")
 
 
+@pytest.mark.mpiexec
 def test_many_ranks_fill_one_empty_cache(tmp_path):
     assert python("-c", SCRIPT, ranks=4, XDG_CACHE_HOME=str(tmp_path)).count("(4, 4)") == 4
     assert len(list(tmp_path.glob("*/libsse_pieces_*.so"))) == 1

@@ -57,6 +57,7 @@ def test_a_dropped_problem_is_freed_at_once_and_keeps_no_mesh():
     assert mesh() is None
 
 
+@pytest.mark.mpiexec
 @pytest.mark.slow
 @pytest.mark.timeout(900)
 def test_2500_problems_on_two_ranks():

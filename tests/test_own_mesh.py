@@ -73,6 +73,7 @@ def test_a_file_that_windows_has_saved(run, folder):
     assert run(path, BAR) == pytest.approx([2.5, 2], rel=1e-5)
 
 
+@pytest.mark.mpiexec
 def test_tetrahedra_on_two_ranks(folder):
     output = python(DEMO, write_msh(folder / "bar.msh", 3), *BAR.split(), ranks=2, cwd=folder)
     assert largest(output) == pytest.approx([2.5, 2], rel=1e-5)
