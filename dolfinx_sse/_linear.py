@@ -37,7 +37,7 @@ class LinearProblem(Problem):
     Args:
         a: The bilinear form, on a continuous degree-1 space.
         L: The linear form.
-        petsc_options_prefix: The prefix of the PETSc objects, such as "beam_".
+        petsc_options_prefix: The prefix of the PETSc objects, such as `"beam_"`.
         bcs: Dirichlet conditions.
         u: The Function for the solution; by default a new one.
         P: A bilinear form to precondition with. It is smoothed and assembled.

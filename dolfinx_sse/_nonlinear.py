@@ -59,7 +59,7 @@ class NonlinearProblem(Problem):
     Args:
         F: The residual, on a continuous degree-1 space.
         u: The unknown in `F`; its values are the first guess.
-        petsc_options_prefix: The prefix of the PETSc objects, such as "rubber_".
+        petsc_options_prefix: The prefix of the PETSc objects, such as `"rubber_"`.
         bcs: Dirichlet conditions.
         J: The tangent; by default the exact derivative of `F`.
         P: A bilinear form to precondition with. It is smoothed and assembled.
