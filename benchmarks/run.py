@@ -1,6 +1,7 @@
 """Run the benchmarks, each in a process of its own, and write tables and plots."""
 
 import argparse
+import functools
 import json
 import subprocess
 import sys
@@ -24,27 +25,20 @@ def launch(script: str, *arguments: object, ranks: int = 1) -> dict:
     return json.loads(output.splitlines()[0])
 
 
-def cost(scale: float) -> dict:
-    """Time and memory on each cell type."""
-    results = {}
-    for cell, size in SIZES.items():
-        size *= scale
-        solve = launch("cost.py", "solve", cell, size, "sse,modes,plain,tuned")
-        peer = min(("modes", "plain"), key=lambda name: np.median(solve[name]))
-        results[cell] = {
-            "solve": solve,
-            "peer": peer,
-            "two ranks": launch("cost.py", "solve", cell, size, f"sse,{peer}", ranks=2),
-            "steps": [launch("cost.py", "steps", cell, size / k, "sse,modes") for k in (16, 4)],
-            "memory": {
-                name: launch("cost.py", "memory", cell, size, name) for name in ("sse", peer)
-            },
-            "set-up": [launch("cost.py", "set_up", cell, size * k) for k in (0.25, 2.5)],
-            **{
-                q: launch("cost.py", q, cell, size, peer) for q in ("product", "assembly", "newton")
-            },
-        }
-    return results
+def cost(cell: str, scale: float) -> dict:
+    """Time and memory on one cell type."""
+    size = SIZES[cell] * scale
+    solve = launch("cost.py", "solve", cell, size, "sse,modes,plain,tuned")
+    peer = min(("modes", "plain"), key=lambda name: np.median(solve[name]))
+    return {
+        "solve": solve,
+        "peer": peer,
+        "two ranks": launch("cost.py", "solve", cell, size, f"sse,{peer}", ranks=2),
+        "steps": [launch("cost.py", "steps", cell, size / k, "sse,modes") for k in (16, 4)],
+        "memory": {name: launch("cost.py", "memory", cell, size, name) for name in ("sse", peer)},
+        "set-up": [launch("cost.py", "set_up", cell, size * k) for k in (0.25, 2.5)],
+        **{q: launch("cost.py", q, cell, size, peer) for q in ("product", "assembly", "newton")},
+    }
 
 
 def tiny(scale: float) -> dict:
@@ -71,7 +65,8 @@ def messages(scale: float) -> dict:
     }
 
 
-PARTS = {part.__name__: part for part in (cost, tiny, accuracy, messages)}
+PARTS = {cell: functools.partial(cost, cell) for cell in SIZES}
+PARTS |= {part.__name__: part for part in (tiny, accuracy, messages)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -85,6 +80,8 @@ if __name__ == "__main__":
     for name in given.only:
         results[name] = PARTS[name](given.scale)
         saved.write_text(json.dumps(results))
+    if cells := {cell: results[cell] for cell in SIZES if cell in results}:
+        results["cost"] = cells
     for name, plot in (("cost", report.plot_cost), ("accuracy", report.plot_accuracy)):
         if name in results:
             plot(results[name], FOLDER / f"{name}.png")
