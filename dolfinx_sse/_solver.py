@@ -114,7 +114,8 @@ class Solver:
         owner.setOptionsPrefix(options.prefix)
         owner.setErrorIfNotConverged(True)
         ksp.setType("cg")
-        ksp.getPC().setType("gamg")
+        if "pc_type" not in options:
+            ksp.getPC().setType("gamg")
         with options.active():
             owner.setFromOptions()
 
