@@ -1,5 +1,7 @@
 """What the demos share: supports, values at points, and pictures."""
 
+import sys
+import traceback
 from pathlib import Path
 
 from mpi4py import MPI
@@ -18,6 +20,17 @@ MESHES = Path(__file__).parent / "meshes"
 OUTPUT = Path("output")
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 matplotlib.use("Agg")
+
+
+def _abort(*error: object) -> None:
+    """End all ranks, which would wait for one that fails alone, as in writing a picture."""
+    traceback.print_exception(*error)
+    sys.stderr.flush()
+    comm.Abort(1)
+
+
+if comm.size > 1:
+    sys.excepthook = _abort
 
 
 def say(text: str = "") -> None:

@@ -33,6 +33,12 @@ def test_plate_with_hole(folder):
     assert (folder / "output" / "plate_with_hole.pvd").exists()
 
 
+def test_a_picture_that_cannot_be_written_ends_all_ranks(folder):
+    (folder / "output").touch()
+    demo = ROOT / "demos" / "plate_with_hole.py"
+    assert "FileExistsError" in python(demo, ranks=2, cwd=folder, status=1, limit=60)
+
+
 def test_thermal_inclusion(folder):
     errors = Printout("thermal_inclusion", folder)
     assert errors["SSE"][0] < 0.5
