@@ -5,6 +5,7 @@ import dataclasses
 import tempfile
 import xml.etree.ElementTree as ET
 from pathlib import Path
+from types import ModuleType
 
 from mpi4py import MPI
 
@@ -109,10 +110,17 @@ def _read_msh(path: Path) -> Arrays:
     if not content.startswith(b"$MeshFormat"):
         raise InputError(f"{path} is not a Gmsh mesh: it does not start with $MeshFormat.")
     gmsh.initialize(readConfigFiles=False)
-    gmsh.option.setNumber("General.Terminal", 0)
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "copy.msh").write_bytes(content)
-        gmsh.merge(str(Path(folder, "copy.msh")))
+    try:
+        gmsh.option.setNumber("General.Terminal", 0)
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "copy.msh").write_bytes(content)
+            gmsh.merge(str(Path(folder, "copy.msh")))
+        return _from_gmsh(gmsh, path)
+    finally:
+        gmsh.finalize()
+
+
+def _from_gmsh(gmsh: ModuleType, path: Path) -> Arrays:
     data = gmsh.model.mesh
     dim = max((d for d in range(4) if len(data.getElementTypes(d))), default=0)
     if dim < 2:

@@ -20,6 +20,7 @@ def write_msh(path, dim=2, recombine=(), order=1, version=4.1):
         import gmsh
     except (ImportError, OSError) as error:
         pytest.skip(f"Gmsh cannot be loaded: {error}")
+    assert not gmsh.isInitialized()  # or an earlier model would be meshed too
     gmsh.initialize()
     gmsh.option.setNumber("General.Terminal", 0)
     model = gmsh.model
