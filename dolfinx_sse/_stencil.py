@@ -52,6 +52,14 @@ def _softening(gradient: SmoothedGradient) -> np.ndarray:
     return factors.mean(axis=1, keepdims=True) if gradient.rule.cell.is_simplex else factors
 
 
+def _unjoined(gradient: SmoothedGradient) -> np.ndarray:
+    """Return softened `Pieces.gradients`: one for each point, or on a simplex one for all."""
+    stored, factors = gradient.pieces.gradients, np.sqrt(_softening(gradient))
+    if gradient.rule.cell.is_simplex:
+        return stored * factors[:, None, None]
+    return stored @ (factors[:, None, :, None] * gradient.rule.overlap.T)
+
+
 @functools.cache
 def _mat_set_values_blocked() -> int | None:
     # Symbols are also looked up in what a library links to, so this is petsc4py's own PETSc.
@@ -82,17 +90,21 @@ class Stencil:
         self._weights, overlap = gradient.weights, rule.overlap
         domains, scales, measures = gradient.domains, gradient.scales, gradient.pieces.measures
         if not smoothed:
-            domains, scales = separate(nodes, gradient.pieces.stored), 1 / measures.ravel()
             if not jet.values:
                 tangent = tangent.cell_means(len(rule.points))
             if rule.cell.is_simplex:  # One gradient in a cell, and with no values one point
                 overlap = overlap.sum(axis=1, keepdims=True)
                 if not jet.values:
                     overlap, self._weights = overlap.sum(keepdims=True), measures * overlap.sum()
-            scales = scales * np.sqrt(_softening(gradient)).ravel()
+            else:
+                overlap, measures = np.eye(len(overlap)), self._weights
+            domains, scales = separate(nodes, measures.shape[1]), 1 / measures.ravel()
         self._tangent = tangent.transposed()
 
-        rows, source = self._completed(self._domain_rows(gradient, domains, scales, jet), domains)
+        rows = self._domain_rows(
+            gradient.pieces.gradients if smoothed else _unjoined(gradient), domains, scales, jet
+        )
+        rows, source = self._completed(rows, domains)
         pieces = np.array([np.flatnonzero(row) for row in overlap])
         sources = source[domains.of_piece][:, pieces]
         factors = np.broadcast_to(measures, domains.of_piece.shape)[:, pieces]
@@ -122,7 +134,7 @@ class Stencil:
         self._owners = nodes.owners(self._global)
 
     def _domain_rows(
-        self, gradient: SmoothedGradient, domains: Domains, scales: np.ndarray, jet: Jet
+        self, gradients: np.ndarray, domains: Domains, scales: np.ndarray, jet: Jet
     ) -> _Rows:
         """Return the part of P1 B that the owned cells give."""
         cells = self._nodes.cells
@@ -136,8 +148,8 @@ class Stencil:
             cells.shape[1],
             cells,
             domains.of_piece.shape[1],
-            gradient.pieces.stored,
-            gradient.pieces.gradients,
+            gradients.shape[-1],
+            gradients,
             np.full(self._nodes.size, -1, np.int32),
             starts,
             nodes,
