@@ -8,7 +8,7 @@ from mpi4py import MPI  # noqa: F401
 import dolfinx
 import numpy as np
 import ufl
-from bodies import LAMBDA, MU, Block, distribute, lattice, seconds, stress, unit_box
+from bodies import LAMBDA, MU, Block, distribute, in_turns, lattice, seconds, stress, unit_box
 from dolfinx import fem
 
 import dolfinx_sse as sse
@@ -76,10 +76,10 @@ def measure(case: str, unknowns: float, degree: int) -> dict:
             -ufl.div(sigma) if "smooth" in case else fem.Constant(mesh, (0.0, 0.0)), body.v
         ) * ufl.dx(degree=degree + 1)
 
-    fields, times = {}, {}
+    fields = {}
 
-    def stock() -> None:
-        fields["u"] = body.stock().solve()
+    def stock(modes: bool) -> None:
+        fields["u"] = body.stock(modes).solve()
         fields[f"P{degree}"] = ufl.grad(fields["u"])
 
     def afterwards() -> None:
@@ -89,11 +89,15 @@ def measure(case: str, unknowns: float, degree: int) -> dict:
         problem = body.smoothed(method)
         fields[name] = problem.smoothing.interpolate(ufl.grad(problem.solve()))
 
-    times[f"P{degree}"] = seconds(stock)
+    modes = min((True, False), key=lambda modes: seconds(lambda: stock(modes)))
+    rivals = {f"P{degree}": lambda: stock(modes)}
     if degree == 1:
-        times["P1, smoothed afterwards"] = times["P1"] + seconds(afterwards)
-        times["ES-FEM"] = seconds(lambda: smoothed("ES-FEM", "es"))
-        times["SSE"] = seconds(lambda: smoothed("SSE", "sse"))
+        rivals["P1, smoothed afterwards"] = afterwards
+        rivals["ES-FEM"] = lambda: smoothed("ES-FEM", "es")
+        rivals["SSE"] = lambda: smoothed("SSE", "sse")
+    times = {name: np.median(runs) for name, runs in in_turns(rivals).items()}
+    if degree == 1:
+        times["P1, smoothed afterwards"] += times["P1"]
 
     def norm(gradient: ufl.core.expr.Expr) -> float:
         energy = ufl.inner(stress(gradient), gradient) * ufl.dx(degree=2 * degree + 2)

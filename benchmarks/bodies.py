@@ -20,6 +20,7 @@ import dolfinx_sse as sse
 DIM = {"triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 FOLDER = Path(__file__).parents[1] / "build" / "benchmarks"
 KRYLOV = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8, "ksp_error_if_not_converged": True}
+REPEATS = 3
 MU, LAMBDA = 1 / 2.6, 0.3 / (1.3 * 0.4)  # E = 1 and nu = 0.3; plane strain in 2D
 
 
@@ -29,6 +30,12 @@ def seconds(work: Callable[[], object]) -> float:
     start = time.perf_counter()
     work()
     return MPI.COMM_WORLD.allreduce(time.perf_counter() - start, MPI.MAX)
+
+
+def in_turns(rivals: dict[str, Callable[[], object]], repeats: int = REPEATS) -> dict:
+    """Return the times of each rival."""
+    rounds = [[seconds(work) for work in rivals.values()] for _ in range(repeats)]
+    return dict(zip(rivals, zip(*rounds)))
 
 
 def lattice(

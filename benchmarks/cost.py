@@ -12,13 +12,12 @@ from pathlib import Path
 from mpi4py import MPI
 
 import dolfinx.fem.petsc
-from bodies import KRYLOV, Block, rigid_modes, seconds, unit_box
+from bodies import KRYLOV, REPEATS, Block, in_turns, rigid_modes, seconds, unit_box
 from dolfinx import fem
 
 import dolfinx_sse as sse
 from dolfinx_sse._options import _DEFAULTS
 
-REPEATS = 3
 NEWTON = {"snes_max_it": 2, "snes_rtol": 0, "snes_error_if_not_converged": False}
 PROBLEMS = {
     "sse": Block.smoothed,
@@ -26,12 +25,6 @@ PROBLEMS = {
     "plain": lambda body: body.stock(modes=False),
     "tuned": lambda body: body.stock(**_DEFAULTS),
 }
-
-
-def in_turns(rivals: dict[str, Callable[[], object]], repeats: int = REPEATS) -> dict:
-    """Return the times of each rival."""
-    rounds = [[seconds(work) for work in rivals.values()] for _ in range(repeats)]
-    return dict(zip(rivals, zip(*rounds)))
 
 
 def solve(body: Block, names: str, repeats: int = REPEATS) -> dict:
