@@ -1,5 +1,6 @@
 """Problems can be dropped at any moment on each rank."""
 
+import ctypes
 import gc
 import weakref
 
@@ -16,10 +17,20 @@ from models import DIRECT, Elastic, clamp, problem, vector_space
 import dolfinx_sse as sse
 
 
+def resident(make_problem):
+    """Leave out the garbage that waits for a collection, and the room that malloc keeps for it."""
+    for _ in range(2):  # The first round frees objects that hold others.
+        gc.collect()
+        make_problem()  # which destroys the PETSc objects of the dropped ones
+    ctypes.CDLL(None).malloc_trim(0)
+    with open("/proc/self/statm") as statm:
+        return int(statm.read().split()[1]) * 4096 / 1e6
+
+
 def churn(count):
-    """Make and drop problems, and return the resident pages of memory after each."""
+    """Make and drop problems, and return the resident megabytes after every 500."""
     model = Elastic(vector_space(distorted("triangle")))
-    L, bcs, pages = model.load(), [clamp(model.V)], []
+    L, bcs, sizes = model.load(), [clamp(model.V)], []
     random = np.random.default_rng(MPI.COMM_WORLD.rank)
     for number in range(count):
         options = DIRECT if number % 2 else None
@@ -39,9 +50,9 @@ def churn(count):
         del made
         if random.random() < 0.2:
             gc.collect()
-        with open("/proc/self/statm") as statm:
-            pages.append(int(statm.read().split()[1]))
-    return pages
+        if number % 500 == 499:
+            sizes.append(resident(lambda: problem(model.a, L, bcs)))
+    return sizes
 
 
 def test_a_dropped_problem_is_freed_at_once_and_keeps_no_mesh():
@@ -68,7 +79,7 @@ def test_2500_problems_on_two_ranks():
 if __name__ == "__main__":
     gc.disable()
     gc.freeze()
-    pages = churn(2500)
-    growth = (np.median(pages[-500:]) - np.median(pages[500:1000])) * 4096 / 1e6
-    print(f"Rank {MPI.COMM_WORLD.rank} grew by {growth:.1f} MB over 1,500 problems.")
-    assert growth < 2
+    sizes = churn(2500)
+    growth = sizes[-1] - sizes[0]
+    print(f"Rank {MPI.COMM_WORLD.rank} grew by {growth:.2f} MB over the last 2,000 problems.")
+    assert growth < 1
