@@ -48,10 +48,12 @@ def _cost_rows(cell: dict) -> dict[str, str]:
     }
 
 
-def time_for(error: float, curve: list) -> float:
-    """Return the time at which a curve reaches an error; that of its ends beyond them."""
+def gain(curve: list, time: float, error: float) -> str:
+    """Say how much sooner than `time` a curve reaches an error; a bound if it is beyond an end."""
     times, errors = np.log(curve).T
-    return float(np.exp(np.interp(-np.log(error), -errors, times)))
+    needed = np.exp(np.interp(-np.log(error), -errors, times))
+    bound = "over " * (curve[0][1] < error) + "under " * (curve[-1][1] > error)
+    return f"{bound}{time / needed:.1f}x"
 
 
 def tables(results: dict) -> str:
@@ -67,10 +69,7 @@ def tables(results: dict) -> str:
     if accuracy := results.get("accuracy"):
         rivals, rows = ["SSE", "ES-FEM", "P1, smoothed afterwards", "P2"], []
         for case, curves in accuracy.items():
-            time, error = curves["P1"][-1]
-            gains = [f"{time / time_for(error, curves[name]):.1f}x" for name in rivals]
-            gains = ["over " * (curves[n][0][1] < error) + gain for n, gain in zip(rivals, gains)]
-            rows.append([TITLES[case], *gains])
+            rows.append([TITLES[case], *(gain(curves[name], *curves["P1"][-1]) for name in rivals)])
         text.append(table(["Less time than P1 for its finest error", *rivals], rows))
     for cell, runs in results.get("messages", {}).items():
         rows = [
