@@ -35,7 +35,8 @@ def strain(u):
 
 # The radial return is written in UFL, so its consistent tangent comes by differentiation. Each step
 # starts from an extrapolation of the last one. A step that fails raises, and is tried again at half
-# the size. The loading ends when the steps have become tiny, or the bore has opened by 2%.
+# the size. The loading ends when the steps have become tiny, or the bore has opened by 2%. Without
+# hardening, the flow at collapse is barely determined, and gathers where the mesh is weakest.
 
 
 # +
