@@ -1,6 +1,7 @@
 """What the demos share: supports, values at points, and pictures."""
 
 import sys
+import time
 import traceback
 from pathlib import Path
 
@@ -26,6 +27,7 @@ def _abort(*error: object) -> None:
     """End all ranks, which would wait for one that fails alone, as in writing a picture."""
     traceback.print_exception(*error)
     sys.stderr.flush()
+    time.sleep(1)  # or mpiexec may end before it has passed the message on
     comm.Abort(1)
 
 
