@@ -20,6 +20,7 @@ endif
 
 test-slow:
 	$(RUN) test python3 -m pytest -m slow -rP
+	$(RUN) test mpiexec -n 2 python3 -m pytest -q --all-cases
 
 test-complex:
 	WHEEL=complex $(RUN) test python3 -m pytest -q tests/test_complex.py

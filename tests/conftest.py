@@ -1,5 +1,7 @@
 import gc
+import itertools
 import tempfile
+from collections import defaultdict
 from pathlib import Path
 
 from mpi4py import MPI
@@ -7,14 +9,29 @@ from mpi4py import MPI
 import dolfinx.jit
 import pytest
 
-# One worker may wait for a form that the other is compiling.
-dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "seconds")
+# The meshes are tiny, so compiling takes longer than running. One worker may wait for the other's.
+dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS.update(
+    cffi_extra_compile_args=(["-O0", "-g0"], ""), timeout=(120, "")
+)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--all-cases", action="store_true", help="ignore `every` in the mark `ranks`")
 
 
 def pytest_collection_modifyitems(config, items):
     """Under mpiexec, keep the tests that ask for this number of ranks."""
-    if (size := MPI.COMM_WORLD.size) > 1:
-        items[:] = [i for i in items if any(size in m.args for m in i.iter_markers("ranks"))]
+    counters = defaultdict(itertools.count)
+
+    def wanted(item):
+        mark = item.get_closest_marker("ranks")
+        if mark is None or MPI.COMM_WORLD.size not in mark.args:
+            return False
+        every = 1 if config.getoption("--all-cases") else mark.kwargs.get("every", 1)
+        return next(counters[item.function]) % every == 0
+
+    if MPI.COMM_WORLD.size > 1:
+        items[:] = filter(wanted, items)
 
 
 @pytest.hookimpl(wrapper=True)

@@ -69,6 +69,7 @@ def axisymmetric(mesh, x):
     return errors(vector_space(mesh), exact, energy, force, weight=r)
 
 
+@pytest.mark.ranks(2, every=3)
 @pytest.mark.parametrize("case", [poisson, graded, orthotropic, axisymmetric])
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_orders_in_2d(cell, case):

@@ -19,6 +19,7 @@ def given(cell, method, E=1.0):
     return model, bcs, sse.Smoothing(model.V, method, halves(mesh))
 
 
+@pytest.mark.ranks(2, every=3)
 @pytest.mark.parametrize(("cell", "method"), ELEMENTS)
 def test_the_displacement_is_that_of_the_method(cell, method):
     model, bcs, S = given(cell, method)

@@ -75,6 +75,7 @@ def check_taylor(body, F, S, kind):
     assert np.log10(remainders[0] / remainders[1]) == pytest.approx(2, abs=0.01)
 
 
+@pytest.mark.ranks(2, every=3)
 @pytest.mark.parametrize(
     ("cell", "method"), [e for e in ELEMENTS if e[0] in CELLS[:2] or e[1] in ("sse", "es")]
 )
@@ -145,6 +146,7 @@ def cook_deflection(cell, n, library):
     return at_node(u, (48, 52))[1]
 
 
+@pytest.mark.ranks(2, every=2)
 @pytest.mark.parametrize("cell", CELLS[:2])
 def test_hyperelastic_cook_membrane(cell):
     ours, stock = (
@@ -171,6 +173,7 @@ def test_nonlinear_diffusion_converges_at_order_two():
     assert np.log(error(10) / error(40)) / np.log(4) > 1.9
 
 
+@pytest.mark.ranks(2, every=3)
 @pytest.mark.parametrize(
     "choice",
     [

@@ -92,7 +92,7 @@ def test_cook_membrane(cell, method):
         assert at_node(uh, (48, 52))[1] == pytest.approx(expected, abs=5e-7)
 
 
-@pytest.mark.ranks(2)
+@pytest.mark.ranks(2, every=3)
 @pytest.mark.parametrize("options", [DIRECT, None], ids=["direct", "default"])
 @pytest.mark.parametrize(("cell", "method", "volumetric"), INCOMPRESSIBLE)
 def test_nearly_incompressible_cook_membrane(cell, method, volumetric, options):

@@ -72,6 +72,7 @@ def test_a_solver_in_the_options(given, choice):
     assert_close(uh.x.array, solve(*given).x.array, 1e-9)
 
 
+@pytest.mark.ranks(2, every=3)
 @pytest.mark.parametrize("first", ["default", "lu"])
 @pytest.mark.parametrize("choice", [name for name in CHOICES if "pc_type" in CHOICES[name]])
 def test_a_solver_set_after_a_solve(given, first, choice):
@@ -200,6 +201,7 @@ def test_no_convergence_raises_with_the_reason_unless_turned_off(given):
     assert quiet.solver.getConvergedReason() == -3
 
 
+@pytest.mark.ranks(2, every=3)
 @pytest.mark.parametrize("choice", ["default", "lu", "cholesky", "mumps", "gamg"])
 def test_a_body_with_no_support_raises(model, choice):
     with pytest.raises(PETSc.Error, match="rigid motion"):
