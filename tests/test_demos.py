@@ -1,4 +1,4 @@
-"""Each demo runs on 2 ranks, as a user would run it, and its numbers are right."""
+"""Each demo runs as a user would run it, and its numbers are right."""
 
 import re
 
@@ -6,14 +6,12 @@ import numpy as np
 import pytest
 from commands import ROOT, python
 
-pytestmark = pytest.mark.mpiexec
-
 NUMBER = r"(?<![\w.])[-+]?\d+\.?\d*(?:e[-+]\d+)?"
 
 
 class Printout:
-    def __init__(self, name, folder):
-        self.text = python(ROOT / "demos" / f"{name}.py", ranks=2, cwd=folder)
+    def __init__(self, name, folder, ranks):
+        self.text = python(ROOT / "demos" / f"{name}.py", ranks=ranks, cwd=folder)
         assert list(folder.glob(f"output/{name}*.png"))
 
     def rows(self, label):
@@ -25,59 +23,66 @@ class Printout:
         return self.rows(label)[0]
 
 
+@pytest.fixture(params=[1, pytest.param(2, marks=[pytest.mark.mpiexec, pytest.mark.slow])])
+def ranks(request):
+    return request.param
+
+
+@pytest.mark.mpiexec
 def test_plate_with_hole(folder):
-    errors = Printout("plate_with_hole", folder)
+    errors = Printout("plate_with_hole", folder, ranks=2)
     assert errors["displacement (L2)"][1] < errors["displacement (L2)"][0] / 5
     assert errors["stress (energy norm)"][1] < errors["stress (energy norm)"][0] / 2 < 3
     assert errors["peak stress"][1] < errors["peak stress"][0]
     assert (folder / "output" / "plate_with_hole.pvd").exists()
 
 
+@pytest.mark.mpiexec
 def test_a_picture_that_cannot_be_written_ends_all_ranks(folder):
     (folder / "output").touch()
     demo = ROOT / "demos" / "plate_with_hole.py"
     assert "FileExistsError" in python(demo, ranks=2, cwd=folder, status=1, limit=60)
 
 
-def test_thermal_inclusion(folder):
-    errors = Printout("thermal_inclusion", folder)
+def test_thermal_inclusion(folder, ranks):
+    errors = Printout("thermal_inclusion", folder, ranks)
     assert errors["SSE"][0] < 0.5
     assert errors["Smoothed across"][0] > 100
 
 
-def test_modal_analysis_meets_nafems_fv32(folder):
-    stock, smoothed = Printout("modal_analysis", folder)["largest"]
+def test_modal_analysis_meets_nafems_fv32(folder, ranks):
+    stock, smoothed = Printout("modal_analysis", folder, ranks)["largest"]
     assert smoothed < 0.5 < stock
 
 
-def test_newmark(folder):
-    printed = Printout("newmark", folder)
+def test_newmark(folder, ranks):
+    printed = Printout("newmark", folder, ranks)
     assert printed["Energy drift of SSE"][1] < 1e-10
     stock, smoothed = (printed[f"Largest difference of {name}"][0] for name in ("P1", "SSE"))
     assert smoothed < 10 < 50 < stock
 
 
-def test_nafems_le10(folder):
-    printed = Printout("nafems_le10", folder)
+def test_nafems_le10(folder, ranks):
+    printed = Printout("nafems_le10", folder, ranks)
     stock, smoothed, quadratic = (abs(printed[name][2]) for name in ("P1", "SSE", "P2"))
     assert quadratic < 1
     assert smoothed < 6 < 20 < stock
 
 
-def test_incompressible_cook(folder):
-    printed = Printout("incompressible_cook", folder)
+def test_incompressible_cook(folder, ranks):
+    printed = Printout("incompressible_cook", folder, ranks)
     assert printed["SSE + NS"][1:4].tolist() == [6.3229, 7.2180, 7.5510]
     assert printed["SSE + NS"][-1] == pytest.approx(printed["P2"][-1], rel=0.01)
 
 
-def test_rubber_pad(folder):
-    printed = Printout("rubber_pad", folder)
+def test_rubber_pad(folder, ranks):
+    printed = Printout("rubber_pad", folder, ranks)
     assert printed["SSE + NS"] == pytest.approx(printed["Taylor-Hood"], rel=0.03)
     assert printed["P1"][0] > 2 * printed["Taylor-Hood"][0]
 
 
-def test_plastic_cylinder(folder):
-    reached = Printout("plastic_cylinder", folder)["SSE + NS"][0]
+def test_plastic_cylinder(folder, ranks):
+    reached = Printout("plastic_cylinder", folder, ranks)["SSE + NS"][0]
     assert reached == pytest.approx(2 / 3**0.5 * 240 * np.log(2), rel=0.002)
 
 
@@ -94,8 +99,8 @@ BLOCK = {
 }
 
 
-def test_paper_block(folder):
-    printed = Printout("paper_block", folder)
+def test_paper_block(folder, ranks):
+    printed = Printout("paper_block", folder, ranks)
     assert printed["Reference: u_x(A)"][0] == -4.0541e-3
     energy = {}
     for name in (*BLOCK, "FEM BL-Q4"):
