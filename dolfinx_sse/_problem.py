@@ -95,7 +95,7 @@ class Problem:
 
     @property
     def A(self) -> PETSc.Mat:
-        """The smoothed operator: the shell, or assembled if the options name a direct solver."""
+        """The smoothed operator, as the shell unless the options name a direct solver."""
         return self._solver.system.A
 
     @property
