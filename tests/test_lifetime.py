@@ -72,8 +72,9 @@ def test_a_dropped_problem_is_freed_at_once_and_keeps_no_mesh():
 @pytest.mark.slow
 @pytest.mark.timeout(900)
 def test_2500_problems_on_two_ranks():
+    # Python's own allocator would keep the room of the longest wait for a collection.
     # UCX, under MPI, would keep a record of every munmap that Python makes: 5 kB a problem.
-    print(python(__file__, ranks=2, limit=880, UCX_MEM_EVENTS="no"))
+    print(python(__file__, ranks=2, limit=880, PYTHONMALLOC="malloc", UCX_MEM_EVENTS="no"))
 
 
 if __name__ == "__main__":
@@ -82,4 +83,5 @@ if __name__ == "__main__":
     sizes = churn(2500)
     growth = sizes[-1] - sizes[0]
     print(f"Rank {MPI.COMM_WORLD.rank} grew by {growth:.2f} MB over the last 2,000 problems.")
+    print("Resident MB after every 500:", np.round(sizes, 2))
     assert growth < 1
